@@ -1,0 +1,1 @@
+//! Phasework's planner, scheduler, store and gRPC service.

@@ -1,0 +1,1 @@
+//! Phasework's model language, and the plain types of its tasks and results.

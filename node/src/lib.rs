@@ -1,0 +1,1 @@
+//! Phasework's worker, which solves the tasks that a coordinator hands it.

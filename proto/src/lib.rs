@@ -1,0 +1,1 @@
+//! Phasework's gRPC protocol, access file and TLS.

@@ -1,0 +1,1 @@
+//! Phasework's numeric engine and simulator.
