@@ -1,1 +1,14 @@
 //! Phasework's planner, scheduler, store and gRPC service.
+
+mod engine;
+mod executor;
+mod run;
+
+use phasework_model::request::Request;
+use phasework_model::results::Plan;
+use phasework_model::task::Failure;
+
+/// The dependency graphs and tasks of a request's first point.
+pub fn plan(_request: &Request) -> Result<Plan, Failure> {
+    todo!("lead")
+}

@@ -1,0 +1,42 @@
+//! A computed number with its uncertainty.
+
+use std::sync::Arc;
+
+/// Run r of every simulation falls in group r mod `GROUPS`.
+pub(crate) const GROUPS: usize = 64;
+
+/// How far the estimate from each group of runs alone lies from the estimate from all. These add
+/// up linearly through any smooth function, which keeps the correlation between measures.
+pub(crate) type Deviations = [f64; GROUPS];
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Estimate {
+    pub value: f64,
+    /// The error that `sampling` does not show: the numeric error or, for a simulated value, the
+    /// allowance for rare or unseen events and for runs that were cut off. It may be infinite.
+    pub bound: f64,
+    pub sampling: Option<Arc<Sampling>>,
+    /// A conduit or a fixed point approximates the model as written.
+    pub approximate: bool,
+    /// Why it falls short of what was asked for, if it does.
+    pub warning: Option<Arc<str>>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Sampling {
+    /// At the run's confidence; the error is this plus `bound`.
+    pub half_width: f64,
+    pub deviations: Deviations,
+    /// How many groups have runs: fewer than `GROUPS` only under a tiny `--replications`.
+    pub groups: usize,
+}
+
+impl Estimate {
+    pub fn exact(value: f64) -> Self {
+        Self { value, ..Self::default() }
+    }
+
+    pub fn error(&self) -> f64 {
+        self.bound + self.sampling.as_ref().map_or(0.0, |sampling| sampling.half_width)
+    }
+}

@@ -1,0 +1,89 @@
+//! A flattened model: no templates, arrays or scopes, and its parameters still symbolic.
+
+mod query;
+mod submodel;
+mod transition;
+
+pub use query::{Form, Query, Time};
+pub use submodel::Submodel;
+pub use transition::{Case, Delay, Flow, Timing, Transition};
+
+use serde::{Deserialize, Serialize};
+
+use crate::expr::Exprs;
+use crate::ids::{EntityId, ExprId, PlaceId, TransitionId};
+use crate::source::Span;
+
+/// Instants closer than this, relatively, are one instant.
+pub const INSTANT_TOLERANCE: f64 = 1e-12;
+
+/// How far case probabilities may be from summing to 1.
+pub const CASE_TOLERANCE: f64 = 1e-9;
+
+#[inline]
+pub fn same_instant(a: f64, b: f64) -> bool {
+    a == b || (a - b).abs() <= INSTANT_TOLERANCE * a.abs().min(b.abs())
+}
+
+/// The whole system.
+#[derive(Clone, Debug, Default)]
+pub struct Net {
+    pub exprs: Exprs,
+    pub params: Vec<Param>,
+    /// In the order declared. `main` is among them only if some place lies outside every entity.
+    pub entities: Vec<Entity>,
+    pub places: Vec<Place>,
+    /// In the order that breaks ties between timers: as written, with the phases' own last.
+    pub transitions: Vec<Transition>,
+    pub phases: Vec<Phase>,
+    /// Each distinct form once.
+    pub queries: Vec<Query>,
+    /// In the order declared, the points of a curve in a row.
+    pub measures: Vec<Measure>,
+}
+
+/// A top-level scalar parameter, or one element (`users[2]`) of a top-level list.
+#[derive(Clone, Debug)]
+pub struct Param {
+    pub name: String,
+    /// A constant where the run sets it. May read parameters and measures, never the marking.
+    pub definition: ExprId,
+    /// It sizes or indexes an array, so that another value needs another flattening.
+    pub structural: bool,
+    pub span: Span,
+}
+
+#[derive(Clone, Debug)]
+pub struct Entity {
+    pub name: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Place {
+    pub name: String,
+    pub span: Span,
+    /// `None` for the place of a phase.
+    pub entity: Option<EntityId>,
+    /// Never reads the marking.
+    pub initial: ExprId,
+}
+
+/// A phase is a place and the timer that takes its token. The timer's cases put the token in
+/// the next phase's place, or nowhere to end the mission. The first phase starts with a token.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Phase {
+    pub place: PlaceId,
+    pub transition: TransitionId,
+}
+
+#[derive(Clone, Debug)]
+pub struct Measure {
+    /// In full: `cell[2].congestion[200]`.
+    pub name: String,
+    /// For a point of a curve: the curve's full name and the point's index.
+    pub curve: Option<(String, f64)>,
+    /// Reads parameters, queries and measures, never the marking.
+    pub value: ExprId,
+    pub guess: Option<ExprId>,
+    pub span: Span,
+}

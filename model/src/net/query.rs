@@ -1,0 +1,111 @@
+//! The measure forms that engines compute. Measures are expressions over them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{ExprId, TransitionId};
+use crate::source::Span;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Query {
+    /// The first measure that uses it, for messages.
+    pub name: String,
+    pub span: Span,
+    pub form: Form,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Time {
+    /// Never reads the marking.
+    At(ExprId),
+    End,
+    /// `steady` for a mean or a throughput, `ever` for `reach`; never ends an interval.
+    Limit,
+}
+
+/// Once the mission is over its last marking stays for ever. An interval that ends before it
+/// starts is empty. `average` is the ratio of two totals, and so no form of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Form {
+    /// The probability that `condition` is not zero.
+    Prob {
+        condition: ExprId,
+        at: Time,
+    },
+    Mean {
+        reward: ExprId,
+        at: Time,
+    },
+    Throughput {
+        transition: TransitionId,
+        at: Time,
+    },
+    Total {
+        reward: ExprId,
+        from: ExprId,
+        to: Time,
+    },
+    Count {
+        transition: TransitionId,
+        from: ExprId,
+        to: Time,
+    },
+    Reach {
+        condition: ExprId,
+        by: Time,
+    },
+    TimeTo {
+        condition: ExprId,
+    },
+}
+
+impl Form {
+    /// The condition or reward: its one expression that may read the marking.
+    pub fn observed(&self) -> Option<ExprId> {
+        match *self {
+            Self::Prob { condition, .. }
+            | Self::Reach { condition, .. }
+            | Self::TimeTo { condition } => Some(condition),
+            Self::Mean { reward, .. } | Self::Total { reward, .. } => Some(reward),
+            Self::Throughput { .. } | Self::Count { .. } => None,
+        }
+    }
+
+    pub fn transition(&self) -> Option<TransitionId> {
+        match *self {
+            Self::Throughput { transition, .. } | Self::Count { transition, .. } => {
+                Some(transition)
+            }
+            _ => None,
+        }
+    }
+
+    /// The last time that it looks at.
+    pub fn horizon(&self) -> Time {
+        match *self {
+            Self::Prob { at, .. } | Self::Mean { at, .. } | Self::Throughput { at, .. } => at,
+            Self::Total { to, .. } | Self::Count { to, .. } => to,
+            Self::Reach { by, .. } => by,
+            Self::TimeTo { .. } => Time::Limit,
+        }
+    }
+
+    pub fn exprs_mut(&mut self) -> Vec<&mut ExprId> {
+        let (mut all, time) = match self {
+            Self::Prob { condition: x, at }
+            | Self::Mean { reward: x, at }
+            | Self::Reach { condition: x, by: at }
+            | Self::Count { from: x, to: at, .. } => (vec![x], Some(at)),
+            Self::Throughput { at, .. } => (vec![], Some(at)),
+            Self::Total { reward, from, to } => (vec![reward, from], Some(to)),
+            Self::TimeTo { condition } => (vec![condition], None),
+        };
+        if let Some(Time::At(time)) = time {
+            all.push(time);
+        }
+        all
+    }
+
+    pub fn exprs(mut self) -> Vec<ExprId> {
+        self.exprs_mut().into_iter().map(|id| *id).collect()
+    }
+}
