@@ -1,6 +1,7 @@
 //! Phasework's numeric engine and simulator.
 
 mod budget;
+mod generator;
 
 pub use budget::Budget;
 
