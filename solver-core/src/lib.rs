@@ -2,6 +2,7 @@
 
 mod budget;
 mod generator;
+mod markov;
 
 pub use budget::Budget;
 

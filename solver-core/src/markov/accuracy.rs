@@ -1,0 +1,60 @@
+//! How errors are asked for and reported.
+//!
+//! An error has a part in proportion to the value (rounding, iteration) and a part that is not
+//! (truncated tails). Keeping them apart is what lets a probability of 1e-17 keep its digits.
+
+/// What the caller asks for. A value v is wanted within `relative * v + absolute`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Tolerance {
+    pub relative: f64,
+    /// For each unit of initial probability. Anything down to 1e-300 may be asked for; the work
+    /// of uniformization grows only with its logarithm.
+    pub absolute: f64,
+}
+
+/// What was achieved for a vector v: for any reward r, the error of `v · r` is at most
+/// `relative * (v · |r|) + absolute * max |r|`. It may be worse than the [`Tolerance`], so the
+/// caller holds it against the value of its measure, and tightens or fails.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Accuracy {
+    pub relative: f64,
+    pub absolute: f64,
+}
+
+/// A number, and a bound on its distance from the true one.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Bounded {
+    pub value: f64,
+    pub error: f64,
+}
+
+impl Accuracy {
+    /// The accuracy after a further step that creates no probability.
+    pub fn then(self, step: Self) -> Self {
+        Self {
+            relative: self.relative + step.relative + self.relative * step.relative,
+            absolute: self.absolute * (1.0 + step.relative) + step.absolute,
+        }
+    }
+
+    /// `vector · reward`, for a vector of this accuracy.
+    pub fn weigh(self, vector: &[f64], reward: &[f64]) -> Bounded {
+        let (mut value, mut carry, mut size, mut largest) = (0.0, 0.0, 0.0, 0.0_f64);
+        for (&weight, &reward) in vector.iter().zip(reward) {
+            largest = largest.max(reward.abs());
+            if weight != 0.0 && reward != 0.0 {
+                let term = weight * reward;
+                let sum = value + term;
+                let taken = sum - value;
+                carry += (value - (sum - taken)) + (term - taken);
+                value = sum;
+                size += term.abs();
+            }
+        }
+        if !value.is_finite() {
+            return Bounded { value, error: 0.0 };
+        }
+        let tail = if self.absolute > 0.0 { self.absolute * largest } else { 0.0 };
+        Bounded { value: value + carry, error: (self.relative + 2.0 * f64::EPSILON) * size + tail }
+    }
+}

@@ -1,0 +1,17 @@
+//! The numerics of continuous-time Markov chains. Nothing here knows of nets.
+//!
+//! Vectors are row vectors over the states of a [`Generator`] and need not sum to 1. Every result
+//! carries its [`Accuracy`] and is the same, to the last bit, on any number of threads and with
+//! any vector instructions. The choice of method depends on the problem alone.
+
+mod accuracy;
+mod generator;
+mod stationary;
+mod transient;
+
+pub(crate) use accuracy::{Accuracy, Bounded, Tolerance};
+pub(crate) use generator::{Generator, GeneratorBuilder};
+pub(crate) use stationary::{Absorption, Classes, LongRun, absorption, long_run};
+pub(crate) use transient::{
+    Law, Probe, Propagator, Query, Solution, When, transient, transient_lanes,
+};
