@@ -1,6 +1,7 @@
 //! Phasework's numeric engine and simulator.
 
 mod budget;
+mod compile;
 mod generator;
 mod markov;
 

@@ -1,0 +1,113 @@
+//! Expressions over a marking, compiled into forms that are quick to evaluate.
+//!
+//! Every form gives the value that `Exprs::evaluate` gives, to the last bit.
+
+mod range;
+mod tape;
+mod tree;
+
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use phasework_model::expr::{Exprs, Node};
+use phasework_model::ids::ExprId;
+
+pub(crate) use range::RangeTest;
+
+/// An expression whose only names are places. Any other name reads as "not a number".
+#[derive(Clone)]
+pub(crate) struct Compiled(Form);
+
+type Closure = Arc<dyn Fn(&[u32]) -> f64 + Send + Sync>;
+
+#[derive(Clone)]
+enum Form {
+    Constant(f64),
+    /// A factor times the tokens of a place.
+    Scaled(f64, u32),
+    Test(RangeTest),
+    AllOf(Box<[RangeTest]>),
+    Closure(Closure),
+}
+
+impl Compiled {
+    pub fn new(exprs: &Exprs, root: ExprId) -> Self {
+        if exprs[root].operands().is_empty() {
+            return tree::compile(exprs, root);
+        }
+        let nodes = exprs.reachable([root]);
+        if suits_a_tree(exprs, &nodes) {
+            tree::compile(exprs, root)
+        } else {
+            tape::compile(exprs, &nodes)
+        }
+    }
+
+    #[inline]
+    pub fn eval(&self, marking: &[u32]) -> f64 {
+        match &self.0 {
+            Form::Constant(value) => *value,
+            Form::Scaled(factor, place) => factor * f64::from(marking[*place as usize]),
+            Form::Test(test) => truth(test.holds(marking)),
+            Form::AllOf(tests) => truth(tests.iter().all(|test| test.holds(marking))),
+            Form::Closure(closure) => closure(marking),
+        }
+    }
+
+    #[inline]
+    pub fn as_constant(&self) -> Option<f64> {
+        match self.0 {
+            Form::Constant(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    /// The tests of which this condition is the conjunction, if it is one.
+    pub fn as_tests(&self) -> Option<Vec<RangeTest>> {
+        match &self.0 {
+            Form::Constant(value) if *value != 0.0 && !value.is_nan() => Some(Vec::new()),
+            Form::Scaled(factor, place) if *factor != 0.0 && factor.is_finite() => {
+                Some(vec![RangeTest::at_least(*place, 1)])
+            }
+            Form::Test(test) => Some(vec![*test]),
+            Form::AllOf(tests) => Some(tests.to_vec()),
+            _ => None,
+        }
+    }
+
+    fn closure(closure: impl Fn(&[u32]) -> f64 + Send + Sync + 'static) -> Self {
+        Self(Form::Closure(Arc::new(closure)))
+    }
+}
+
+impl std::fmt::Debug for Compiled {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Compiled").field(&self.as_constant()).finish()
+    }
+}
+
+#[inline]
+fn truth(holds: bool) -> f64 {
+    f64::from(u8::from(holds))
+}
+
+/// A tree repeats shared operands and recurses, so it must be neither much larger than the
+/// graph nor deep.
+fn suits_a_tree(exprs: &Exprs, nodes: &[ExprId]) -> bool {
+    const MAX_DEPTH: u32 = 48;
+    const MAX_GROWTH: u64 = 4;
+    let mut shapes: Vec<(u64, u32)> = Vec::with_capacity(nodes.len());
+    let mut edges = 1;
+    for id in nodes {
+        let operands = Node::operands(&exprs[*id]);
+        edges += operands.len() as u64;
+        let shape = operands.iter().fold((1_u64, 1), |(size, depth), operand| {
+            let (its_size, its_depth) = shapes[nodes.partition_point(|id| id < operand)];
+            (size.saturating_add(its_size), depth.max(its_depth + 1))
+        });
+        shapes.push(shape);
+    }
+    shapes.last().is_some_and(|(size, depth)| *depth <= MAX_DEPTH && *size <= MAX_GROWTH * edges)
+}
