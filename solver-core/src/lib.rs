@@ -4,6 +4,7 @@ mod budget;
 mod compile;
 mod generator;
 mod markov;
+mod numeric;
 
 pub use budget::Budget;
 
