@@ -1,0 +1,92 @@
+//! Results go to standard output, and everything else to standard error.
+
+pub(crate) mod table;
+
+use std::borrow::Cow;
+use std::io::{ErrorKind, Write};
+
+use console::style;
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::logging::{self, LogFormat, USER};
+
+/// Writes to standard output. A reader that has left, as `head` does, is no failure.
+pub(crate) fn print(text: impl AsRef<[u8]>) -> Result<()> {
+    let mut out = std::io::stdout().lock();
+    match out.write_all(text.as_ref()).and_then(|()| out.flush()) {
+        Err(cause) if cause.kind() != ErrorKind::BrokenPipe => {
+            Err(Error::failed(format!("cannot write to standard output: {cause}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn print_json(value: &impl Serialize) -> Result<()> {
+    let mut text = serde_json::to_vec_pretty(value).map_err(Error::failed)?;
+    text.push(b'\n');
+    print(text)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Level {
+    /// Shown under `-v`.
+    Detail,
+    /// Hidden by `-q`.
+    Note,
+    Warning,
+    Error,
+}
+
+/// Tells the user something on standard error. The text may have several lines.
+pub(crate) fn tell(level: Level, text: &str) {
+    let label = match level {
+        Level::Detail => style("detail:").dim(),
+        Level::Note => style("note:").cyan(),
+        Level::Warning => style("warning:").yellow().bold(),
+        Level::Error => style("error:").red().bold(),
+    };
+    let lines: Vec<_> = text.lines().map(printable).collect();
+    emit(level, text, &format!("{} {}", label.for_stderr(), lines.join("\n  ")));
+}
+
+/// Tells the user what `render` lays out, in colour if it is passed `true`.
+pub(crate) fn tell_rendered(level: Level, render: impl FnOnce(bool) -> String) {
+    let as_text = logging::options().log_format == LogFormat::Text;
+    let text = render(as_text && console::colors_enabled_stderr());
+    emit(level, text.trim_end(), text.trim_end());
+}
+
+fn emit(level: Level, message: &str, decorated: &str) {
+    let options = logging::options();
+    if (level == Level::Detail && options.verbose == 0) || (level == Level::Note && options.quiet) {
+        return;
+    }
+    match (options.log_format, level) {
+        // With standard error gone there is nowhere left to complain.
+        (LogFormat::Text, _) => drop(writeln!(std::io::stderr(), "{decorated}")),
+        (LogFormat::Json, Level::Detail) => tracing::debug!(target: USER, "{message}"),
+        (LogFormat::Json, Level::Note) => tracing::info!(target: USER, "{message}"),
+        (LogFormat::Json, Level::Warning) => tracing::warn!(target: USER, "{message}"),
+        (LogFormat::Json, Level::Error) => tracing::error!(target: USER, "{message}"),
+    }
+}
+
+/// One line of text, with anything that would command a terminal or reorder the line spelt out.
+pub(crate) fn printable(text: &str) -> Cow<'_, str> {
+    let commands =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(commands) {
+        return text.into();
+    }
+    let mut spelt = String::new();
+    for c in text.chars() {
+        if commands(c) { spelt.extend(c.escape_default()) } else { spelt.push(c) }
+    }
+    spelt.into()
+}
+
+/// `1 task`, `2 tasks`.
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

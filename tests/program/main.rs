@@ -1,0 +1,3 @@
+//! The `phasework` program, end to end.
+
+mod sandbox;
