@@ -3,148 +3,155 @@
 //! A *state* is a tangible marking followed by the hidden counters of its `exponential` and
 //! `erlang` delays, which are solved by stages: a slice of [`Generator::width`] numbers whose first
 //! ones are the places, so that compiled expressions read it as it is. A *timer* is any other
-//! `after` (the phases' own too), or one of those two whose mean is the constant 0.
+//! `after` (the phases' own too), or one of those two whose mean is 0.
+
+mod delay;
+mod edges;
+mod expand;
+mod explore;
+mod firing;
+mod rules;
+mod space;
+mod stages;
+mod states;
+mod table;
+mod vanishing;
+
+#[cfg(test)]
+mod tests;
 
 use phasework_model::ids::TransitionId;
 use phasework_model::net::Submodel;
 use phasework_model::task::Failure;
 
-use crate::Budget;
+pub(crate) use edges::Edges;
+pub(crate) use explore::Scope;
+pub(crate) use space::Space;
+pub(crate) use states::States;
+pub(crate) use vanishing::Outcomes;
 
-/// The compiled firing rules of a submodel. Made once for all its phases; `Sync`.
+use rules::{Pace, Rule};
+
+/// The compiled firing rules of a submodel. Made once for all its phases.
 pub(crate) struct Generator<'a> {
     model: &'a Submodel,
-}
-
-/// States in a row, packed.
-#[derive(Clone, Default)]
-pub(crate) struct States {}
-
-impl States {
-    pub fn len(&self) -> usize {
-        0
-    }
-    /// Fills `state`, which is `Generator::width` long.
-    pub fn read(&self, _index: usize, _state: &mut [u32]) {}
-}
-
-/// Weighted edges by source. Within a row the targets ascend, each once; weights are positive.
-#[derive(Clone, Default)]
-pub(crate) struct Edges {}
-
-impl Edges {
-    pub fn is_empty(&self) -> bool {
-        true
-    }
-    pub fn row(&self, _source: usize) -> impl Iterator<Item = (u32, f64)> + '_ {
-        std::iter::empty()
-    }
-}
-
-/// Says of a state whether exploration stops there.
-pub(crate) type Stop<'a> = &'a (dyn Fn(&[u32]) -> Result<bool, Failure> + Sync);
-
-#[derive(Clone, Copy)]
-pub(crate) struct Scope<'a> {
-    /// States in which it holds are numbered but have no edges.
-    pub stop: Option<Stop<'a>>,
-    /// Also fires each state's timer and goes on from there. Otherwise timers are held.
-    pub fire_timers: bool,
-    pub max_states: u64,
-    pub budget: &'a Budget,
-}
-
-/// What is reachable from some start states, which come first and in the order given.
-pub(crate) struct Space {
-    pub states: States,
-    /// Rates of the firings that every running timer survives. No self-loops.
-    pub rates: Edges,
-    /// Rates of the firings on which a running timer is dropped or restarted, self-loops too.
-    pub resets: Edges,
-    /// Under `fire_timers`: where each state's first timer leads, as probabilities.
-    pub branches: Edges,
-    /// For each watched transition and state: expected firings per unit of time, those of
-    /// immediate transitions on the way included.
-    pub firing_rates: Vec<Vec<f64>>,
-    /// Under `fire_timers`, for each watched transition and state: expected firings when the
-    /// state's timer fires.
-    pub branch_firings: Vec<Vec<f64>>,
-    /// The states at which exploration stopped, ascending.
-    pub stopped: Vec<u32>,
-}
-
-impl Space {
-    /// The timers that run in a state, in the order written; none where exploration stopped.
-    pub fn timers(&self, _state: usize) -> &[TransitionId] {
-        &[]
-    }
-}
-
-/// The tangible states that one firing leads to. Reuse it: it holds the working memory too.
-#[derive(Default)]
-pub(crate) struct Outcomes {}
-
-pub(crate) struct Outcome<'a> {
-    pub state: &'a [u32],
-    pub probability: f64,
-    /// Some other timer that ran before the firing was dropped or restarted on the way.
-    pub reset: bool,
-}
-
-impl Outcomes {
-    /// A state may come more than once.
-    pub fn iter(&self) -> impl Iterator<Item = Outcome<'_>> {
-        std::iter::empty()
-    }
-    /// The expected firings of each watched transition, the one fired included.
-    pub fn firings(&self) -> &[f64] {
-        &[]
-    }
+    /// One for each transition.
+    rules: Vec<Rule>,
+    /// The rules that have a rate or stages.
+    markovian: Vec<u32>,
+    /// By falling priority.
+    immediates: Vec<u32>,
+    /// The rules that are timers in some state.
+    timed: Vec<u32>,
+    /// The rules that have hidden counters.
+    staged: Vec<u32>,
+    /// For each place, the immediate rules whose enabling reads it.
+    wakes: Vec<Vec<u32>>,
+    watched: usize,
+    width: usize,
 }
 
 impl<'a> Generator<'a> {
     /// `model` is bound. Firings are counted for the `watched` transitions, in that order.
-    pub fn new(model: &'a Submodel, _watched: &[TransitionId]) -> Result<Self, Failure> {
-        Ok(Self { model })
+    pub fn new(model: &'a Submodel, watched: &[TransitionId]) -> Result<Self, Failure> {
+        let mut width = model.places.len();
+        let rules = (0..model.transitions.len()).map(|id| Rule::new(model, id, &mut width));
+        let mut rules = rules.collect::<Result<Vec<Rule>, Failure>>()?;
+        for (counter, transition) in watched.iter().enumerate() {
+            rules[transition.index()].counters.push(counter);
+        }
+        let those = |holds: fn(&Pace) -> bool| -> Vec<u32> {
+            rules.iter().filter(|rule| holds(&rule.pace)).map(|rule| rule.id.0).collect()
+        };
+        let mut immediates = those(|pace| matches!(pace, Pace::Immediate { .. }));
+        immediates
+            .sort_by(|a, b| rules[*b as usize].priority.total_cmp(&rules[*a as usize].priority));
+        let mut generator = Self {
+            model,
+            markovian: those(|pace| matches!(pace, Pace::Rate { .. } | Pace::Staged(_))),
+            immediates,
+            timed: those(Pace::may_be_timer),
+            staged: those(|pace| matches!(pace, Pace::Staged(_))),
+            wakes: vec![Vec::new(); model.places.len()],
+            rules,
+            watched: watched.len(),
+            width,
+        };
+        generator.link_rules();
+        Ok(generator)
     }
 
     /// The length of a state.
     pub fn width(&self) -> usize {
-        self.model.places.len()
+        self.width
     }
 
     pub fn initial_marking(&self) -> Result<Vec<u32>, Failure> {
-        Ok(Vec::new())
+        let tokens = self.model.places.iter().map(|place| {
+            let value = self.model.exprs.as_constant(place.initial).unwrap_or(f64::NAN);
+            rules::whole(value).ok_or_else(|| {
+                let (name, most) = (&place.name, u32::MAX);
+                let message = format!(
+                    "`{name}` starts with {value} tokens, which is not a whole number from 0 to {most}"
+                );
+                Failure::mistake(message).at(place.span)
+            })
+        });
+        tokens.collect()
     }
 
     /// Where a run that begins in `marking` (places only, perhaps vanishing) first spends time.
-    pub fn start(&self, _marking: &[u32], _outcomes: &mut Outcomes) -> Result<(), Failure> {
-        Ok(())
+    pub fn start(&self, marking: &[u32], outcomes: &mut Outcomes) -> Result<(), Failure> {
+        let mut state = marking.to_vec();
+        state.resize(self.width, 0);
+        outcomes.begin(self);
+        outcomes.enter(&state, false, 1.0);
+        self.settle(&[], outcomes)
     }
 
     /// The model has phases and none runs.
-    pub fn is_over(&self, _state: &[u32]) -> bool {
-        false
+    #[inline]
+    pub fn is_over(&self, state: &[u32]) -> bool {
+        let phases = &self.model.phases;
+        !phases.is_empty() && phases.iter().all(|phase| state[phase.place.index()] == 0)
     }
 
     /// Replaces `timers` by those that run in a state, in the order written.
-    pub fn timers(&self, _state: &[u32], _timers: &mut Vec<TransitionId>) -> Result<(), Failure> {
+    pub fn timers(&self, state: &[u32], timers: &mut Vec<TransitionId>) -> Result<(), Failure> {
+        timers.clear();
+        if self.is_over(state) {
+            return Ok(());
+        }
+        for rule in self.timed.iter().map(|id| &self.rules[*id as usize]) {
+            let by_stages = matches!(&rule.pace, Pace::Staged(stages) if !stages.is_due(state));
+            if !by_stages && self.enables(state, rule)? {
+                timers.push(rule.id);
+            }
+        }
         Ok(())
     }
 
     /// Fires a timer that runs in `state`: one row of a branching matrix.
     pub fn fire(
         &self,
-        _timer: TransitionId,
-        _state: &[u32],
-        _outcomes: &mut Outcomes,
+        timer: TransitionId,
+        state: &[u32],
+        outcomes: &mut Outcomes,
     ) -> Result<(), Failure> {
-        Ok(())
+        let mut others = std::mem::take(&mut outcomes.running);
+        self.timers(state, &mut others)?;
+        others.retain(|other| *other != timer);
+        let fired = self.fire_among(&self.rules[timer.index()], state, &others, outcomes);
+        outcomes.running = others;
+        fired
     }
 
-    /// `starts` are distinct states, one after another. Numbering is breadth first, whatever the
-    /// number of threads.
-    pub fn explore(&self, _starts: &[u32], _scope: Scope<'_>) -> Result<Space, Failure> {
-        Err(Failure::unsolved("state spaces are not built yet"))
+    /// A mistake that shows when `transition` is tried in `state`.
+    #[cold]
+    fn mistake(&self, transition: TransitionId, state: &[u32], what: &str) -> Failure {
+        let transition = &self.model.transitions[transition.index()];
+        let marking = self.model.describe_marking(state);
+        Failure::mistake(format!("`{}` {what}, in the marking {marking}", transition.name))
+            .at(transition.span)
     }
 }
