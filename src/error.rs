@@ -69,3 +69,13 @@ impl From<Failure> for Error {
         Self::new(failure.kind.into(), failure.message)
     }
 }
+
+impl From<phasework_proto::Error> for Error {
+    fn from(error: phasework_proto::Error) -> Self {
+        match error.exit_code() {
+            2 => Self::mistake(error),
+            3 => Self::unreachable(error),
+            _ => Self::failed(error),
+        }
+    }
+}

@@ -1,5 +1,6 @@
 //! The `phasework` program: arguments and presentation.
 
+mod cluster;
 mod error;
 mod logging;
 mod output;
@@ -22,13 +23,23 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Start a coordinator, which hands tasks to nodes and keeps their results
+    Serve(cluster::ServeArgs),
+    /// Start a worker for a coordinator
+    Node(cluster::NodeArgs),
+    /// Show runs, tasks and nodes
+    Status(cluster::StatusArgs),
+    /// Stop a run
+    Cancel(cluster::CancelArgs),
+    /// Look after a results store
+    Store(cluster::StoreArgs),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    cli.logging.start(false);
+    cli.logging.start(matches!(cli.command, Command::Serve(_) | Command::Node(_)));
     match execute(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => error.report(),
@@ -37,6 +48,13 @@ fn main() -> ExitCode {
 
 fn execute(command: Command) -> Result<()> {
     match command {
+        Command::Serve(args) => {
+            block_on(async { Ok(cluster::Serving::start(&args).await?.until_stopped().await?) })
+        }
+        Command::Node(args) => block_on(cluster::node(&args)),
+        Command::Status(args) => block_on(cluster::status(&args)),
+        Command::Cancel(args) => block_on(cluster::cancel(&args)),
+        Command::Store(args) => block_on(cluster::store(&args)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "phasework", &mut script);

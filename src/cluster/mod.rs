@@ -49,7 +49,8 @@ impl Session {
         &self.0
     }
 
-    /// Submits, waits and fetches the results. Ctrl-C cancels the run.
+    /// Submits, waits and fetches the results. Ctrl-C cancels the run, which gives a failure of
+    /// kind `Cancelled`.
     pub async fn solve(
         &self,
         request: &Request,
@@ -99,20 +100,20 @@ impl Serving {
     }
 }
 
-pub async fn node(_args: &NodeArgs) -> Result<(), Error> {
-    Err(unfinished())
+pub async fn node(_args: &NodeArgs) -> crate::error::Result<()> {
+    Err(unfinished().into())
 }
 
-pub async fn status(_args: &StatusArgs) -> Result<(), Error> {
-    Err(unfinished())
+pub async fn status(_args: &StatusArgs) -> crate::error::Result<()> {
+    Err(unfinished().into())
 }
 
-pub async fn cancel(_args: &CancelArgs) -> Result<(), Error> {
-    Err(unfinished())
+pub async fn cancel(_args: &CancelArgs) -> crate::error::Result<()> {
+    Err(unfinished().into())
 }
 
-pub async fn store(_args: &StoreArgs) -> Result<(), Error> {
-    Err(unfinished())
+pub async fn store(_args: &StoreArgs) -> crate::error::Result<()> {
+    Err(unfinished().into())
 }
 
 fn unfinished() -> Error {
