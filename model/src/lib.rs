@@ -11,3 +11,16 @@ pub mod results;
 pub mod source;
 #[doc(hidden)]
 pub mod task;
+
+mod design;
+mod diagnostics;
+mod flatten;
+mod limits;
+mod lint;
+mod model;
+mod syntax;
+
+pub use design::Design;
+pub use diagnostics::Diagnostics;
+pub use model::Model;
+pub use source::{Sources, Span};

@@ -1,0 +1,80 @@
+//! From a file's bytes to text, however it was saved.
+
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use crate::diagnostics::Problem;
+use crate::limits::FILE_BYTES;
+
+pub(crate) fn read(path: &Path) -> Result<String, Problem> {
+    let refuse =
+        |cause: String| Problem::general(format!("cannot read {}: {cause}", path.display()));
+    let too_large = || refuse(format!("it is larger than the limit of {} MiB", FILE_BYTES >> 20));
+    let file = std::fs::File::open(path).map_err(|cause| refuse(cause.to_string()))?;
+    if file.metadata().is_ok_and(|about| about.len() > FILE_BYTES as u64) {
+        return Err(too_large());
+    }
+    let mut bytes = Vec::new();
+    let outcome = file.take(FILE_BYTES as u64 + 1).read_to_end(&mut bytes);
+    outcome.map_err(|cause| refuse(cause.to_string()))?;
+    if bytes.len() > FILE_BYTES {
+        return Err(too_large());
+    }
+    decode(&bytes).map_err(refuse)
+}
+
+/// The text, or why the bytes are none.
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
+    if let Some(kind) = binary_kind(bytes) {
+        return Err(format!("it is {kind}; save it as UTF-8 text"));
+    }
+    let (encoding, body) = match Encoding::for_bom(bytes) {
+        Some((encoding, mark)) => (encoding, &bytes[mark..]),
+        None => (guess(bytes), bytes),
+    };
+    let Some(text) = encoding.decode_without_bom_handling_and_without_replacement(body) else {
+        return Err(format!("it starts as {} but is damaged or cut short", encoding.name()));
+    };
+    if text.contains('\0') {
+        return Err("it holds zero bytes, so it is damaged or not text".into());
+    }
+    Ok(plain_lines(&text))
+}
+
+fn binary_kind(bytes: &[u8]) -> Option<&'static str> {
+    const SIGNATURES: [(&[u8], &str); 7] = [
+        (b"PK\x03\x04", "a zip archive, such as an .xlsx or .ods workbook"),
+        (b"\xD0\xCF\x11\xE0", "an Office document, such as an .xls workbook"),
+        (b"\x1F\x8B", "compressed with gzip"),
+        (b"%PDF-", "a PDF document"),
+        (b"{\\rtf", "a rich-text document"),
+        (b"\xFF\xFE\0\0", "in UTF-32"),
+        (b"\0\0\xFE\xFF", "in UTF-32"),
+    ];
+    SIGNATURES.iter().find(|(start, _)| bytes.starts_with(start)).map(|(_, kind)| *kind)
+}
+
+fn guess(bytes: &[u8]) -> &'static Encoding {
+    match bytes {
+        [1..=127, 0, 1..=127, 0, ..] => UTF_16LE,
+        [0, 1..=127, 0, 1..=127, ..] => UTF_16BE,
+        _ if std::str::from_utf8(bytes).is_ok() => UTF_8,
+        _ => declared_by_xml(bytes).unwrap_or(WINDOWS_1252),
+    }
+}
+
+fn declared_by_xml(bytes: &[u8]) -> Option<&'static Encoding> {
+    let head = bytes.strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
+    let (_, rest) = std::str::from_utf8(head).ok()?.split_once("encoding")?;
+    let encoding = Encoding::for_label(rest.split(['"', '\'']).nth(1)?.as_bytes())?;
+    // Editors that save in a code page leave the declaration of UTF-8 as it was.
+    (encoding.output_encoding() != UTF_8).then_some(encoding)
+}
+
+/// Every kind of line end as `\n`, without a byte-order mark or the end-of-file mark of DOS.
+pub(crate) fn plain_lines(text: &str) -> String {
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    text.replace("\r\n", "\n").replace(['\r', '\u{85}', '\u{2028}', '\u{2029}'], "\n")
+}

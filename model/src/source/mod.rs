@@ -1,0 +1,124 @@
+//! A model's text, with all that it imports.
+
+pub(crate) mod encoding;
+mod imports;
+mod library;
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::diagnostics::{Diagnostics, Problem};
+
+/// A stretch of bytes in one of the files of a [`Sources`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Span {
+    pub file: u32,
+    pub start: u32,
+    pub end: u32,
+}
+
+impl Span {
+    /// From the start of this span to the end of `last`.
+    pub(crate) fn to(self, last: Span) -> Span {
+        Span { end: last.end.max(self.end), ..self }
+    }
+}
+
+/// Everything needed to read a model on a machine that does not have its files.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Sources {
+    /// The model's own file comes first.
+    pub(crate) files: Vec<SourceFile>,
+    /// The net that was picked from another tool's file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    net: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct SourceFile {
+    pub name: String,
+    pub text: String,
+    #[serde(default)]
+    pub role: Role,
+    /// Each import as written, and the file that it names.
+    #[serde(default)]
+    pub imports: Vec<(String, u32)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Role {
+    #[default]
+    Statements,
+    /// One `NAME = EXPR`, added by the call.
+    Measure,
+    /// What a converted net without measures reports, unless the call adds some.
+    DefaultMeasures,
+}
+
+impl SourceFile {
+    pub(crate) fn new(name: &str, text: &str, role: Role) -> Self {
+        Self { name: name.to_owned(), text: encoding::plain_lines(text), role, imports: Vec::new() }
+    }
+}
+
+impl Sources {
+    /// Reads a model and all that it imports. A GreatSPN project or a PNML file is converted;
+    /// `net` picks one of its nets.
+    pub fn read(path: &Path, net: Option<&str>) -> Result<Self, Diagnostics> {
+        let text = encoding::read(path).map_err(Diagnostics::from)?;
+        let name = path.display().to_string();
+        if net.is_some() {
+            let message =
+                format!("--net picks a net of a GreatSPN or PNML file; {name} is neither");
+            return Err(Problem::general(message).into());
+        }
+        let mut sources =
+            Self { files: vec![SourceFile::new(&name, &text, Role::Statements)], net: None };
+        match imports::follow(&mut sources, Some(path)) {
+            problems if problems.is_empty() => Ok(sources),
+            problems => Err(Diagnostics::new(&sources, problems)),
+        }
+    }
+
+    /// A model held in memory. It can import from the template library, but no file.
+    pub fn from_text(name: &str, text: &str) -> Self {
+        let mut sources =
+            Self { files: vec![SourceFile::new(name, text, Role::Statements)], net: None };
+        // An import that is left unresolved is reported when the model is parsed.
+        imports::follow(&mut sources, None);
+        sources
+    }
+
+    /// Adds a measure written as `NAME = EXPR`.
+    pub fn add_measure(&mut self, text: &str) {
+        self.files.push(SourceFile::new("--measure", text, Role::Measure));
+    }
+
+    /// The name of the model's own file.
+    pub fn name(&self) -> &str {
+        self.files.first().map_or("", |file| &file.name)
+    }
+
+    /// The name and text of the model's file and of each that it imports.
+    pub fn files(&self) -> impl Iterator<Item = (&str, &str)> {
+        let files = self.files.iter().filter(|file| file.role == Role::Statements);
+        files.map(|file| (file.name.as_str(), file.text.as_str()))
+    }
+
+    /// Each text given to [`Sources::add_measure`].
+    pub fn added_measures(&self) -> impl Iterator<Item = &str> {
+        self.files.iter().filter(|file| file.role == Role::Measure).map(|file| file.text.as_str())
+    }
+
+    /// The net that was asked for when another tool's file was read.
+    pub fn net(&self) -> Option<&str> {
+        self.net.as_deref()
+    }
+
+    /// Shows `message` with the line that `span` marks.
+    pub fn render(&self, span: Span, message: &str, colour: bool) -> String {
+        Diagnostics::new(self, vec![Problem::new(span, message)]).render(colour)
+    }
+}

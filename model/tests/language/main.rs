@@ -1,0 +1,3 @@
+//! The language, through the crate's public interface.
+
+mod examples;
