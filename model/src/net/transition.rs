@@ -134,6 +134,15 @@ impl Transition {
         self.inputs.iter_mut().chain(effects)
     }
 
+    /// Whether a firing can change a place's tokens, and not just take and return them.
+    pub fn changes(&self, place: PlaceId) -> bool {
+        let count = |flows: &[Flow]| flows.iter().find(|it| it.place == place).map(|it| it.count);
+        let taken = count(&self.inputs);
+        let changes =
+            |case: &Case| count(&case.outputs) != taken || count(&case.assignments).is_some();
+        self.cases.iter().any(changes)
+    }
+
     /// Every expression in it.
     pub fn exprs(&self) -> Vec<ExprId> {
         let mut all = vec![self.guard, self.priority];

@@ -26,6 +26,7 @@ use phasework_model::task::Failure;
 
 pub(crate) use edges::Edges;
 pub(crate) use explore::Scope;
+pub(crate) use rules::whole;
 pub(crate) use space::Space;
 pub(crate) use states::States;
 pub(crate) use vanishing::Outcomes;
@@ -86,9 +87,14 @@ impl<'a> Generator<'a> {
         self.width
     }
 
+    #[cfg(test)]
     pub fn initial_marking(&self) -> Result<Vec<u32>, Failure> {
-        let tokens = self.model.places.iter().map(|place| {
-            let value = self.model.exprs.as_constant(place.initial).unwrap_or(f64::NAN);
+        Self::initial_marking_of(self.model)
+    }
+
+    pub fn initial_marking_of(model: &Submodel) -> Result<Vec<u32>, Failure> {
+        let tokens = model.places.iter().map(|place| {
+            let value = model.exprs.as_constant(place.initial).unwrap_or(f64::NAN);
             rules::whole(value).ok_or_else(|| {
                 let (name, most) = (&place.name, u32::MAX);
                 let message = format!(

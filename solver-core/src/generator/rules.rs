@@ -52,7 +52,7 @@ pub(super) struct Case {
 
 /// A number of tokens, if `value` is one.
 #[inline]
-pub(super) fn whole(value: f64) -> Option<u32> {
+pub(crate) fn whole(value: f64) -> Option<u32> {
     let tokens = value as u32;
     (f64::from(tokens) == value).then_some(tokens)
 }

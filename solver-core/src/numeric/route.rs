@@ -1,0 +1,238 @@
+//! Which method takes which query, on which part of the net.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use phasework_model::ids::{ExprId, QueryId};
+use phasework_model::net::{Form, Submodel, Time};
+use phasework_model::task::Failure;
+use phasework_model::task::numeric::{Distribution, Method, NumericJob, Phrase, Start, Strand};
+
+use super::cone::{Cone, Influences};
+use super::{Assignment, Origin};
+use crate::Budget;
+use crate::generator::Generator;
+use crate::phased::Shape;
+
+/// A net, or a cone of it, with the markings that it starts in.
+pub(super) struct Subnet {
+    pub cone: Cone,
+    pub net: Arc<Submodel>,
+    pub rows: Distribution,
+    pub reduced: bool,
+}
+
+/// A strand's share of one task.
+pub(super) struct Unit {
+    pub strand: Strand,
+    pub subnet: Arc<Subnet>,
+}
+
+#[derive(Default)]
+pub(super) struct Routes {
+    pub units: Vec<Unit>,
+    pub declined: Vec<(QueryId, Phrase)>,
+    /// The whole net, if some of it is in no unit.
+    pub unvisited: Option<Arc<Subnet>>,
+}
+
+impl Unit {
+    pub fn assignment<'a>(
+        &'a self,
+        job: &NumericJob,
+        ports: &'a [&'a [u8]],
+        budget: &'a Budget,
+    ) -> Assignment<'a> {
+        Assignment {
+            net: &self.subnet.net,
+            queries: &self.strand.queries,
+            origin: match job.start {
+                Start::Fresh { .. } => Origin::Markings(&self.subnet.rows),
+                Start::Resumed(_) => Origin::Ports(ports),
+            },
+            save_state: self.strand.save_state,
+            accuracy: job.accuracy,
+            max_states: job.max_states,
+            cut_phases: job.cut_phases,
+            budget,
+        }
+    }
+}
+
+pub(super) fn has_fixed_time(net: &Submodel, query: QueryId) -> bool {
+    matches!(net.queries[query.index()].form.horizon(), Time::At(_))
+}
+
+fn awaited(net: &Submodel, query: QueryId) -> Option<ExprId> {
+    match net.queries[query.index()].form {
+        Form::Reach { condition, .. } | Form::TimeTo { condition } => Some(condition),
+        _ => None,
+    }
+}
+
+impl Routes {
+    pub fn of(submodel: &Submodel, job: &NumericJob) -> Result<Self, Failure> {
+        let net = Arc::new(submodel.bind(&job.values));
+        let influences = Influences::new(&net);
+        match &job.start {
+            Start::Fresh { queries, state, save_state } => {
+                let rows = starting_rows(&net, state.as_ref())?;
+                let whole =
+                    Subnet { cone: influences.whole(), net: net.clone(), rows, reduced: false };
+                Ok(Self::fresh(Arc::new(whole), &influences, queries, *save_state))
+            }
+            Start::Resumed(strand) => {
+                let (cone, net) = if strand.reduced {
+                    let cone = influences.of_queries(&strand.queries);
+                    let net = Arc::new(cone.reduce(&net));
+                    (cone, net)
+                } else {
+                    (influences.whole(), net.clone())
+                };
+                let subnet =
+                    Arc::new(Subnet { cone, net, rows: Vec::new(), reduced: strand.reduced });
+                Ok(Self { units: vec![Unit { strand: strand.clone(), subnet }], ..Self::default() })
+            }
+        }
+    }
+
+    fn fresh(
+        whole: Arc<Subnet>,
+        influences: &Influences<'_>,
+        queries: &[QueryId],
+        save_state: bool,
+    ) -> Self {
+        let net = &*whole.net;
+        let mut groups: Vec<(Cone, Vec<QueryId>)> = Vec::new();
+        if save_state {
+            groups.push((influences.whole(), Vec::new()));
+        }
+        let (mut by_source, mut by_cone) = (HashMap::new(), HashMap::new());
+        for query in queries {
+            let form = net.queries[query.index()].form;
+            let group =
+                *by_source.entry((form.observed(), form.transition())).or_insert_with(|| {
+                    let cone = Some(influences.of_queries(&[*query]));
+                    let cone = cone.filter(|cone| influences.leave_out([cone].into_iter()));
+                    *by_cone.entry(cone).or_insert_with_key(|cone| {
+                        groups
+                            .push((cone.clone().unwrap_or_else(|| influences.whole()), Vec::new()));
+                        groups.len() - 1
+                    })
+                });
+            groups[group].1.push(*query);
+        }
+        // The largest come first, so that smaller ones can be read off their solution.
+        groups.sort_by_cached_key(|(cone, _)| std::cmp::Reverse(cone.size()));
+        let mut routes = Self::default();
+        for (cone, queries) in groups {
+            let subnet = if cone == whole.cone {
+                whole.clone()
+            } else {
+                let (net, rows) = (Arc::new(cone.reduce(net)), cone.marginal(&whole.rows));
+                Arc::new(Subnet { cone, net, rows, reduced: true })
+            };
+            routes.route(&subnet, &queries);
+        }
+        routes.units.iter_mut().for_each(|unit| unit.strand.queries.sort_unstable());
+        if influences.leave_out(routes.units.iter().map(|unit| &unit.subnet.cone)) {
+            routes.unvisited = Some(whole.clone());
+        }
+        routes
+    }
+
+    /// No queries stand for the saved state.
+    fn route(&mut self, subnet: &Arc<Subnet>, queries: &[QueryId]) {
+        let net = &*subnet.net;
+        let shape = Shape::of(net).and_then(|shape| {
+            let admitted = subnet.rows.iter().all(|(marking, _)| shape.admits(marking));
+            admitted.then_some(shape).ok_or_else(|| Phrase::new("several phases run at once"))
+        });
+        let strict = shape.as_ref().is_ok_and(|shape| !shape.random_phases);
+        if queries.is_empty() {
+            let method = if strict { Method::Phased } else { Method::Components };
+            self.open(method, subnet).save_state = true;
+        }
+        for query in queries {
+            match (&shape, has_fixed_time(net, *query)) {
+                (Ok(_), fixed) if fixed || strict => self.add(Method::Phased, subnet, *query),
+                (Err(reason), true) => self.decline_fixed_time(*query, reason),
+                _ => self.add(Method::Components, subnet, *query),
+            }
+        }
+    }
+
+    fn decline_fixed_time(&mut self, query: QueryId, reason: &Phrase) {
+        self.declined
+            .push((query, Phrase::new("it names a fixed time, and ").then(reason.clone())));
+    }
+
+    fn add(&mut self, method: Method, subnet: &Arc<Subnet>, query: QueryId) {
+        let net = &*subnet.net;
+        let takes = |unit: &&mut Unit| {
+            let stop = || unit.strand.queries.first().and_then(|first| awaited(net, *first));
+            unit.strand.method == method
+                && (method == Method::Components || stop() == awaited(net, query))
+                && (Arc::ptr_eq(&unit.subnet, subnet) || unit.subnet.cone.contains(&subnet.cone))
+        };
+        match self.units.iter_mut().rev().find(takes) {
+            Some(unit) => unit.strand.queries.push(query),
+            None => self.open(method, subnet).queries.push(query),
+        }
+    }
+
+    fn open(&mut self, method: Method, subnet: &Arc<Subnet>) -> &mut Strand {
+        let strand =
+            Strand { method, queries: Vec::new(), reduced: subnet.reduced, save_state: false };
+        &mut self.units.push_mut(Unit { strand, subnet: subnet.clone() }).strand
+    }
+
+    /// Finds other ways for a unit that could not be solved phase by phase. Without a `reason`, it
+    /// still can as far as fixed times go.
+    pub fn reroute(&mut self, unit: &Unit, reason: Option<&Phrase>) {
+        let (net, subnet) = (&*unit.subnet.net, &unit.subnet);
+        if unit.strand.save_state {
+            self.open(Method::Components, subnet).save_state = true;
+        }
+        let influences = Influences::new(net);
+        let queries = unit.strand.queries.iter();
+        let (fixed, open): (Vec<QueryId>, Vec<QueryId>) =
+            queries.partition(|query| has_fixed_time(net, **query));
+        for (method, queries) in [(Method::Phased, fixed), (Method::Components, open)] {
+            if let (Method::Phased, Some(reason)) = (method, reason) {
+                queries.iter().for_each(|query| self.decline_fixed_time(*query, reason));
+            } else if !queries.is_empty() {
+                // A later task of the strand finds its subnet from its queries alone.
+                let cone = influences.of_queries(&queries);
+                let subnet = if subnet.reduced && cone != subnet.cone {
+                    let (net, rows) = (Arc::new(cone.reduce(net)), cone.marginal(&subnet.rows));
+                    Arc::new(Subnet { cone, net, rows, reduced: true })
+                } else {
+                    subnet.clone()
+                };
+                queries.iter().for_each(|query| self.add(method, &subnet, *query));
+            }
+        }
+    }
+}
+
+/// A saved marking in which the mission was over starts the next mission.
+fn starting_rows(net: &Submodel, state: Option<&Distribution>) -> Result<Distribution, Failure> {
+    let Some(state) = state else { return Ok(vec![(Generator::initial_marking_of(net)?, 1.0)]) };
+    let mut rows = Vec::with_capacity(state.len());
+    for (marking, probability) in state {
+        if marking.len() != net.places.len() || !(0.0..f64::INFINITY).contains(probability) {
+            return Err(Failure::mistake(
+                "the initial state is no distribution over this net's markings",
+            ));
+        }
+        let mut marking = marking.clone();
+        if let Some(first) = net.phases.first()
+            && net.phases.iter().all(|phase| marking[phase.place.index()] == 0)
+        {
+            marking[first.place.index()] = 1;
+        }
+        rows.extend((*probability > 0.0).then_some((marking, *probability)));
+    }
+    Ok(rows)
+}

@@ -1,0 +1,141 @@
+//! Branching matrices: where each state goes when a phase's timer fires, and the immediate
+//! transitions after it (Bondavalli et al. 2004, section 3.4.1, steps 4 and 5).
+
+use std::rc::Rc;
+
+use phasework_model::task::{Failure, FailureKind};
+
+use super::lists::Lists;
+use super::memo::{Key, Memo};
+use super::mission::Mission;
+use super::reward::Reward;
+use super::stay::Stay;
+use super::timeline::{Departure, OccurrenceId};
+use super::vector::{Layout, Vector};
+use crate::generator::Outcomes;
+use crate::markov::Accuracy;
+
+/// Covers the products of probabilities in an entry, and the compensated sum of a column.
+const ROUNDING: Accuracy = Accuracy { relative: 8.0 * f64::EPSILON, absolute: 0.0 };
+
+pub(super) struct Branching {
+    /// Those that some state leads to, each with its position among the departure's successors.
+    pub alternatives: Vec<(usize, Matrix)>,
+    /// For each watched transition: its expected firings on the way, from each state.
+    pub firings: Vec<Reward>,
+}
+
+/// Takes the states of a stay to those in which one successor is entered.
+pub(super) struct Matrix {
+    layout: Rc<Layout>,
+    /// Target, source and probability, by target.
+    entries: Vec<(u32, u32, f64)>,
+}
+
+/// A matrix in the making.
+#[derive(Default)]
+pub(super) struct Draft {
+    states: Lists,
+    entries: Vec<(u32, u32, f64)>,
+}
+
+impl Draft {
+    pub fn push(&mut self, source: usize, state: &[u32], probability: f64) {
+        self.entries.push((self.states.number(state), source as u32, probability));
+    }
+
+    pub fn finish(mut self, memo: &mut Memo) -> Matrix {
+        let (layout, positions) = Layout::of(&self.states, memo);
+        self.entries.iter_mut().for_each(|entry| entry.0 = positions[entry.0 as usize]);
+        self.entries.sort_by_key(|entry| entry.0);
+        Matrix { layout, entries: self.entries }
+    }
+
+    fn bytes(&self) -> u64 {
+        self.states.bytes() + 16 * self.entries.len() as u64
+    }
+}
+
+impl Matrix {
+    #[inline]
+    pub fn apply(&self, probabilities: &[f64], accuracy: Accuracy) -> Vector {
+        let mut sums = Vec::with_capacity(self.layout.len);
+        sums.extend(self.entries.chunk_by(|a, b| a.0 == b.0).map(|column| {
+            let (mut sum, mut carry) = (0.0, 0.0);
+            for (_, source, probability) in column {
+                let term = probabilities[*source as usize] * probability - carry;
+                let total = sum + term;
+                (carry, sum) = ((total - sum) - term, total);
+            }
+            sum
+        }));
+        Vector {
+            layout: self.layout.clone(),
+            probabilities: sums,
+            accuracy: accuracy.then(ROUNDING),
+        }
+    }
+}
+
+impl Mission<'_> {
+    #[inline]
+    pub fn branching(
+        &self,
+        at: OccurrenceId,
+        departure: &Departure,
+        stay: &Stay,
+        memo: &mut Memo,
+    ) -> Result<Rc<Branching>, Failure> {
+        let key = Key::Branching { stay: stay.serial, departure: departure.signature };
+        match memo.get(key) {
+            Some(branching) => Ok(branching),
+            None => {
+                let (branching, bytes) = self.branch(at, departure, stay, memo)?;
+                Ok(memo.put(key, branching, bytes))
+            }
+        }
+    }
+
+    fn branch(
+        &self,
+        at: OccurrenceId,
+        departure: &Departure,
+        stay: &Stay,
+        memo: &mut Memo,
+    ) -> Result<(Branching, u64), Failure> {
+        let (timeline, budget) = (&self.timeline, self.assignment.budget);
+        let timer = timeline.shape.phases[timeline.get(at).phase].transition;
+        let successors = timeline.successors(departure);
+        let mut drafts: Vec<Draft> = successors.iter().map(|_| Draft::default()).collect();
+        let mut firings = vec![vec![0.0; stay.len()]; self.plan.watched.len()];
+        let mut state = vec![0; self.generator.width()];
+        let (mut outcomes, mut key) = (Outcomes::default(), Vec::new());
+        for source in (0..stay.len()).filter(|source| !stay.is_stopped(*source)) {
+            if source % 4096 == 0 {
+                budget.check()?;
+                budget.admit(drafts.iter().map(Draft::bytes).sum(), "a branching matrix")?;
+            }
+            stay.read(source, &mut state);
+            timeline.stamp(at, &mut state);
+            self.generator.fire(timer, &state, &mut outcomes)?;
+            for (counts, count) in firings.iter_mut().zip(outcomes.firings()) {
+                counts[source] = *count;
+            }
+            for outcome in outcomes.iter() {
+                timeline.key_of(outcome.state, &mut key);
+                let slot = successors.iter().position(|next| timeline.key(*next) == key);
+                let slot = slot.ok_or_else(|| {
+                    Failure::new(FailureKind::Fault, "a phase led off the mission's timeline")
+                })?;
+                state.copy_from_slice(outcome.state);
+                timeline.shape.clear_control(&mut state);
+                drafts[slot].push(source, &state, outcome.probability);
+            }
+        }
+        let firings: Vec<Reward> = firings.into_iter().map(Reward::new).collect();
+        let bytes = drafts.iter().map(Draft::bytes).chain(firings.iter().map(Reward::bytes)).sum();
+        let taken = drafts.into_iter().enumerate().filter(|(_, draft)| !draft.entries.is_empty());
+        let alternatives = taken.map(|(slot, draft)| (slot, draft.finish(memo))).collect();
+        Ok((Branching { alternatives, firings }, bytes))
+    }
+}

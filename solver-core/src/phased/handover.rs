@@ -1,0 +1,155 @@
+//! Where a mission is cut into tasks, and branching vectors on their way between two.
+
+use std::collections::BTreeMap;
+
+use phasework_model::task::numeric::{Handover, Phrase, Preview};
+use phasework_model::task::{Failure, decode, encode};
+use serde::{Deserialize, Serialize};
+
+use super::agenda::{Arrival, Way};
+use super::memo::Memo;
+use super::mission::Mission;
+use super::plan::Clock;
+use super::residual::Pool;
+use super::timeline::OccurrenceId;
+use super::vector::Vector;
+use crate::markov::Accuracy;
+use crate::numeric::Origin;
+
+/// In multiplications: a phase that is worth a task, and the most that one task should do, so that
+/// a long mission is stored as it goes.
+const HEAVY_PHASE: f64 = 2e8;
+const FULL_TASK: f64 = 5e10;
+
+const SECONDS_A_MULTIPLICATION: f64 = 1e-9;
+
+#[derive(Serialize, Deserialize)]
+struct Packet {
+    occurrence: Vec<u32>,
+    clock: Clock,
+    passed: u64,
+    idle: u64,
+    accuracy: [f64; 2],
+    states: Vec<u32>,
+    probabilities: Vec<f64>,
+}
+
+/// The vectors that a task hands on, by occurrence.
+#[derive(Default)]
+pub(super) struct Outbox {
+    leaving: BTreeMap<OccurrenceId, Vec<Arrival>>,
+    len: usize,
+    /// The work that the task has done.
+    pub work: f64,
+}
+
+impl Outbox {
+    /// Whether a vector is for another task. The alternatives of a fork are, and so they are handed
+    /// on again where they join; but a cycle of cheap phases would make tasks without number.
+    #[inline]
+    pub fn takes(&self, mission: &Mission<'_>, arrival: &Arrival) -> bool {
+        if arrival.way == Way::Given || mission.timeline.is_over(arrival.at) {
+            return false;
+        }
+        let (shape, phase) = (&mission.timeline.shape, mission.timeline.get(arrival.at).phase);
+        let apart =
+            || matches!(mission.assignment.origin, Origin::Ports(_)) || !self.leaving.is_empty();
+        mission.assignment.cut_phases
+            || self.work > FULL_TASK
+            || ((shape.order[phase].is_some() || arrival.work > HEAVY_PHASE)
+                && (arrival.way == Way::Fork || (shape.joins[phase] && apart())))
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn push(&mut self, arrival: Arrival) {
+        self.len += 1;
+        self.leaving.entry(arrival.at).or_default().push(arrival);
+    }
+
+    pub fn pack(self, mission: &Mission<'_>, memo: &mut Memo) -> Vec<(Handover, Vec<u8>)> {
+        let packed = self.leaving.into_iter().map(|(at, arrivals)| {
+            let key = mission.timeline.key(at);
+            let packets = arrivals.iter().map(|arrival| Packet {
+                occurrence: key.to_vec(),
+                clock: arrival.clock,
+                passed: arrival.passed,
+                idle: arrival.idle,
+                accuracy: [arrival.vector.accuracy.relative, arrival.vector.accuracy.absolute],
+                states: arrival.vector.layout.states.clone(),
+                probabilities: arrival.vector.probabilities.clone(),
+            });
+            let bytes = encode(&packets.collect::<Vec<_>>());
+            let work: f64 = arrivals.iter().map(|arrival| arrival.work).sum();
+            let phases = f64::from(mission.timeline.get(at).height.max(1));
+            let handover = Handover {
+                site: encode(key),
+                rank: rank(mission, &arrivals[0]),
+                work: (work * phases).min(FULL_TASK) * SECONDS_A_MULTIPLICATION,
+                preview: preview(mission, arrivals, memo),
+            };
+            (handover, bytes)
+        });
+        packed.collect()
+    }
+}
+
+/// What cannot meet another path starts at once, and joins follow in an order of the timeline.
+fn rank(mission: &Mission<'_>, earliest: &Arrival) -> u64 {
+    let (shape, occurrence) = (&mission.timeline.shape, mission.timeline.get(earliest.at));
+    const CYCLES: u64 = 1 << 63;
+    match shape.order[occurrence.phase] {
+        _ if !shape.joins[occurrence.phase] && earliest.way == Way::Fork => 0,
+        Some(_) if !shape.joins[occurrence.phase] => 0,
+        Some(position) => 1 + u64::from(position),
+        None if occurrence.height > 0 => CYCLES | u64::from(u32::MAX - occurrence.height),
+        None => CYCLES | earliest.clock.time.to_bits(),
+    }
+}
+
+fn preview(mission: &Mission<'_>, arrivals: Vec<Arrival>, memo: &mut Memo) -> Preview {
+    let alone = arrivals.len() == 1;
+    let sum = arrivals.into_iter().reduce(|mut sum, arrival| {
+        sum.vector.add(&arrival.vector, memo);
+        sum
+    });
+    let Some(Arrival { at, clock, vector, from, .. }) = sum else { return Preview::default() };
+    let timeline = &mission.timeline;
+    let name = |phase: usize| Phrase::default().place(timeline.shape.phases[phase].place);
+    let rows = Preview::of(&vector.probabilities, |index| {
+        let mut marking =
+            vector.layout.state(index)[..mission.assignment.net.places.len()].to_vec();
+        timeline.stamp(at, &mut marking);
+        marking
+    });
+    let time = Some(clock.time).filter(|time| alone && !time.is_nan());
+    Preview { from: name(from), to: name(timeline.get(at).phase), time, ..rows }
+}
+
+pub(super) fn unpack(
+    mission: &mut Mission<'_>,
+    port: &[u8],
+    pool: &mut Pool,
+    memo: &mut Memo,
+) -> Result<Vec<Arrival>, Failure> {
+    let arrivals = decode::<Vec<Packet>>(port)?.into_iter().map(|packet| {
+        let [relative, absolute] = packet.accuracy;
+        Arrival {
+            at: mission.timeline.occurrence(&packet.occurrence, pool),
+            clock: packet.clock,
+            vector: Vector {
+                layout: memo.layout(packet.states, packet.probabilities.len()),
+                probabilities: packet.probabilities,
+                accuracy: Accuracy { relative, absolute },
+            },
+            way: Way::Given,
+            from: 0,
+            passed: packet.passed,
+            idle: packet.idle,
+            work: 0.0,
+        }
+    });
+    Ok(arrivals.collect())
+}

@@ -1,0 +1,276 @@
+//! Adds up what each stay gives to each query, with its error.
+//!
+//! A vector v of accuracy (relative, absolute) read through a reward r ≥ 0 for a time t gives
+//! `t v·r` within `relative t v·r + absolute t max r`, to which the solver's own error is added.
+
+use std::rc::Rc;
+
+use phasework_model::task::Failure;
+use phasework_model::task::numeric::{Distribution, Share};
+
+use super::memo::Memo;
+use super::mission::Mission;
+use super::plan::{Clock, Source, Window};
+use super::residual::{Pool, Residuals};
+use super::reward::{Part, Reward};
+use super::stay::Stay;
+use super::timeline::OccurrenceId;
+use super::vector::Vector;
+use crate::markov::{Accuracy, Bounded, When};
+
+/// A relative error up to this is put down to rounding, which solving again would not shrink.
+const ROUNDING: f64 = 1e-13;
+
+/// One vector's stay in one occurrence.
+pub(super) struct Visit {
+    pub at: OccurrenceId,
+    pub stay: Rc<Stay>,
+    pub vector: Vector,
+    pub start: Clock,
+    pub end: Clock,
+    /// Infinite after the mission too.
+    pub length: f64,
+    /// What needs the chain to be solved, with times counted from `start`.
+    pub readings: Vec<Reading>,
+    /// The watches that need the chain's long run, with their rewards.
+    pub limits: Vec<(usize, Rc<Reward>)>,
+}
+
+pub(super) struct Reading {
+    pub watch: usize,
+    pub reward: Rc<Reward>,
+    pub when: When,
+}
+
+pub(super) struct Ledger {
+    /// For each of the plan's watches.
+    pub shares: Vec<Share>,
+    pub state: Distribution,
+    observed: Vec<Residuals>,
+}
+
+/// How long a reading lasts; 1 for an instant.
+pub(super) fn span(when: When) -> f64 {
+    match when {
+        When::At(_) => 1.0,
+        When::Over(from, to) => to - from,
+    }
+}
+
+impl Ledger {
+    pub fn new(mission: &Mission<'_>) -> Self {
+        let timeline = &mission.timeline;
+        let observed = mission.plan.observed.iter();
+        let observed = observed
+            .map(|id| Residuals::new(&timeline.shape, vec![timeline.imported[id.index()]]))
+            .collect();
+        let shares = vec![Share::default(); mission.plan.watches.len()];
+        Self { shares, state: Vec::new(), observed }
+    }
+
+    /// Enters what the vector gives as it is, and lists in the visit what needs solving.
+    pub fn open(
+        &mut self,
+        mission: &mut Mission<'_>,
+        visit: &mut Visit,
+        pool: &mut Pool,
+        memo: &mut Memo,
+    ) -> Result<(), Failure> {
+        let over = mission.timeline.is_over(visit.at);
+        let endless = !over && visit.length == f64::INFINITY;
+        for index in mission.plan.pending(visit.start) {
+            let watch = mission.plan.watches[index];
+            let need = match need(watch.window, visit, over) {
+                Need::Nothing => continue,
+                Need::End if endless => {
+                    let mass: f64 = visit.vector.probabilities.iter().sum();
+                    *self.shares[index].endless.get_or_insert(0.0) += mass;
+                    continue;
+                }
+                need => need,
+            };
+            let reward = match watch.source {
+                Source::Observed(number, truth) => {
+                    let signature =
+                        mission.timeline.sign(visit.at, &mut self.observed[number], pool);
+                    Reward::of(&visit.stay, signature, truth, pool, memo)
+                }
+                Source::Firings(number) => match visit.stay.firing_rates.get(number) {
+                    Some(rates) => rates.clone(),
+                    None => continue,
+                },
+                Source::Stopped(is) => Reward::stopped(&visit.stay, is, memo),
+            };
+            if reward.is_zero() {
+                continue;
+            }
+            let moves = visit.stay.pace > 0.0;
+            let when = match need {
+                Need::Read(when) => when,
+                Need::Limit if moves => {
+                    visit.limits.push((index, reward));
+                    continue;
+                }
+                Need::Limit if matches!(watch.window, Window::Until) => {
+                    self.shares[index].value = f64::INFINITY;
+                    continue;
+                }
+                _ => When::At(0.0),
+            };
+            if moves && !matches!(when, When::At(0.0)) {
+                self.enter_flaws(mission, visit, index, &reward, |_| true)?;
+                visit.readings.push(Reading { watch: index, reward, when });
+            } else {
+                let Vector { probabilities, accuracy, .. } = &visit.vector;
+                let entered = probabilities.len() as u32;
+                self.enter_flaws_below(mission, visit, index, &reward, entered)?;
+                self.weigh(index, probabilities, *accuracy, &reward, span(when));
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if the reward is not a number anywhere; where `counts`, an infinite one is the value.
+    pub fn enter_flaws(
+        &mut self,
+        mission: &Mission<'_>,
+        visit: &Visit,
+        watch: usize,
+        reward: &Reward,
+        counts: impl Fn(usize) -> bool,
+    ) -> Result<(), Failure> {
+        let flaws =
+            reward.flaws.iter().filter(|(at, value)| value.is_nan() || counts(*at as usize));
+        flaws.into_iter().try_for_each(|flaw| self.enter_flaw(mission, visit, watch, *flaw))
+    }
+
+    fn enter_flaws_below(
+        &mut self,
+        mission: &Mission<'_>,
+        visit: &Visit,
+        watch: usize,
+        reward: &Reward,
+        states: u32,
+    ) -> Result<(), Failure> {
+        let mut flaws = reward.flaws.iter().take_while(|(state, _)| *state < states);
+        flaws.try_for_each(|flaw| self.enter_flaw(mission, visit, watch, *flaw))
+    }
+
+    fn enter_flaw(
+        &mut self,
+        mission: &Mission<'_>,
+        visit: &Visit,
+        watch: usize,
+        (state, value): (u32, f64),
+    ) -> Result<(), Failure> {
+        if value.is_nan() {
+            let marking = mission.marking(visit.at, &visit.stay, state as usize);
+            let query = mission.plan.watches[watch].query;
+            return Err(super::not_a_number(mission.assignment.net, query, &marking));
+        }
+        self.shares[watch].value += value;
+        Ok(())
+    }
+
+    /// Enters `factor` times the reward under `weights`, which cover its first states.
+    #[inline]
+    pub fn weigh(
+        &mut self,
+        watch: usize,
+        weights: &[f64],
+        accuracy: Accuracy,
+        reward: &Reward,
+        factor: f64,
+    ) {
+        for part in &reward.parts {
+            let Bounded { value, error } = accuracy.weigh(weights, &part.values);
+            self.enter(watch, part.sign, value * factor, error * factor);
+        }
+    }
+
+    /// Enters what a solver read over `span` from a vector of the `inherited` accuracy.
+    pub fn solved(
+        &mut self,
+        watch: usize,
+        part: &Part,
+        read: Bounded,
+        inherited: Accuracy,
+        span: f64,
+    ) {
+        let from_before = inherited.relative * (read.value + read.error)
+            + inherited.absolute * part.largest * span;
+        self.enter(watch, part.sign, read.value, read.error + from_before);
+    }
+
+    #[inline]
+    pub fn enter(&mut self, watch: usize, sign: f64, value: f64, error: f64) {
+        let share = &mut self.shares[watch];
+        let rounding = error.min(ROUNDING * value);
+        share.value += sign * value;
+        share.truncation += error - rounding;
+        if value != 0.0 {
+            share.rounding += rounding + 0.5 * f64::EPSILON * share.value.abs();
+        }
+    }
+
+    /// Enters the firings that happen at an instant: `firings` for each watched transition.
+    #[inline]
+    pub fn count(
+        &mut self,
+        mission: &Mission<'_>,
+        clock: Clock,
+        weights: &[f64],
+        accuracy: Accuracy,
+        firings: &[Reward],
+    ) {
+        if firings.is_empty() {
+            return;
+        }
+        for index in mission.plan.pending(clock) {
+            let watch = mission.plan.watches[index];
+            if let (Source::Firings(number), Window::Over(from, _)) = (watch.source, watch.window)
+                && (from == 0.0 || clock.late || clock.time > from)
+            {
+                self.weigh(index, weights, accuracy, &firings[number], 1.0);
+            }
+        }
+    }
+
+    pub fn save(&mut self, mission: &Mission<'_>, visit: &Visit, probabilities: &[f64]) {
+        let possible = probabilities.iter().enumerate().filter(|(_, it)| **it > 0.0);
+        let marking = |state| mission.marking(visit.at, &visit.stay, state);
+        self.state.extend(possible.map(|(state, probability)| (marking(state), *probability)));
+    }
+}
+
+enum Need {
+    Nothing,
+    Read(When),
+    /// The mission's last marking, in a stay that lasts for ever.
+    End,
+    Limit,
+}
+
+/// What a window that has not yet closed needs of a visit.
+#[inline]
+fn need(window: Window, visit: &Visit, over: bool) -> Need {
+    let (start, end, length) = (visit.start.time, visit.end.time, visit.length);
+    let last = length == f64::INFINITY;
+    let offset = |time: f64| if time < end { (time - start).min(length) } else { length };
+    match window {
+        Window::At(f64::INFINITY) if last => Need::End,
+        Window::Steady | Window::Until | Window::By(f64::INFINITY) if last => Need::Limit,
+        Window::At(time) if time < end => Need::Read(When::At(offset(time))),
+        Window::At(_) | Window::Steady => Need::Nothing,
+        Window::By(time) => Need::Read(When::At(offset(time))),
+        Window::Over(_, f64::INFINITY) if last && over => Need::Nothing,
+        Window::Over(_, f64::INFINITY) if last => Need::End,
+        Window::Over(from, to) => {
+            let from = if visit.start.late || from <= start { 0.0 } else { offset(from) };
+            let to = offset(to);
+            if from < to { Need::Read(When::Over(from, to)) } else { Need::Nothing }
+        }
+        Window::Until if length > 0.0 => Need::Read(When::Over(0.0, length)),
+        Window::Until => Need::Nothing,
+    }
+}

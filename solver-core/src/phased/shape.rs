@@ -1,0 +1,193 @@
+//! Whether a net is strictly phased, and the structure of its phases.
+
+use phasework_model::ids::{ExprId, PlaceId, TransitionId};
+use phasework_model::net::{Delay, Flow, Phase, Submodel, Timing, Transition};
+use phasework_model::task::numeric::Phrase;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    Phase,
+    /// Only phases change it, and by amounts that no system place decides.
+    Counter,
+    System,
+}
+
+/// A plain chain, or a mission whose phases last a fixed time whatever the system does.
+pub(crate) struct Shape {
+    /// Empty for a plain chain. Their number stands for the mission's end.
+    pub(super) phases: Vec<Phase>,
+    pub(super) roles: Vec<Role>,
+    pub(super) counters: Vec<PlaceId>,
+    /// For each phase and case, the next phase.
+    pub(super) next: Vec<Vec<usize>>,
+    /// For each phase that no cycle leads to, its position in a topological order.
+    pub(super) order: Vec<Option<u32>>,
+    /// For each phase, whether several others lead to it.
+    pub(super) joins: Vec<bool>,
+    /// Every phase's delay is exponential or Erlang, so the whole mission is one plain chain.
+    pub random_phases: bool,
+}
+
+impl Shape {
+    /// The error says what makes the net neither.
+    pub fn of(net: &Submodel) -> Result<Self, Phrase> {
+        let system = || system_transitions(net, &net.phases);
+        if let Some((id, _)) = system().find(|(_, transition)| is_general(transition)) {
+            return Err(about(id, "runs on a timer that is neither exponential nor Erlang"));
+        }
+        let mut roles = vec![Role::System; net.places.len()];
+        let timers = net.phases.iter().map(|phase| &net.transitions[phase.transition.index()]);
+        if !timers.clone().any(is_general) {
+            return Ok(Self {
+                phases: Vec::new(),
+                roles,
+                counters: Vec::new(),
+                next: Vec::new(),
+                order: Vec::new(),
+                joins: Vec::new(),
+                random_phases: !net.phases.is_empty(),
+            });
+        }
+        let mut number = vec![0; net.places.len()];
+        for (index, phase) in net.phases.iter().enumerate() {
+            (roles[phase.place.index()], number[phase.place.index()]) = (Role::Phase, index);
+        }
+        let is_phase = |flow: &&Flow| roles[flow.place.index()] == Role::Phase;
+        for (id, transition) in system() {
+            if let Some(flow) =
+                transition.flows().filter(is_phase).find(|flow| transition.changes(flow.place))
+            {
+                return Err(about(id, "moves the token of phase `").place(flow.place).text("`"));
+            }
+        }
+        let mut next = Vec::with_capacity(net.phases.len());
+        for (phase, timer) in net.phases.iter().zip(timers) {
+            let flaw = |what: &str| Phrase::new("phase `").place(phase.place).text("` ").text(what);
+            let one = |flow: &Flow| net.exprs.as_constant(flow.count) == Some(1.0);
+            if !matches!(timer.timing, Timing::Timer { delay: Delay::Fixed(_), .. }) {
+                return Err(flaw("lasts a random time"));
+            }
+            if !net.exprs.as_constant(timer.guard).is_some_and(|guard| guard.abs() > 0.0)
+                || timer.inputs.len() != 1
+            {
+                return Err(flaw("waits for a guard"));
+            }
+            if !timer.timing.restart_on().is_empty() {
+                return Err(flaw("can be restarted"));
+            }
+            let successors = timer.cases.iter().map(|case| {
+                let mut entered = case.outputs.iter().filter(is_phase);
+                match (entered.next(), entered.next(), case.assignments.iter().find(is_phase)) {
+                    (None, _, None) => Ok(net.phases.len()),
+                    (Some(flow), None, None) if one(flow) => Ok(number[flow.place.index()]),
+                    _ => Err(flaw("sets the places of other phases")),
+                }
+            });
+            next.push(successors.collect::<Result<Vec<_>, _>>()?);
+        }
+        let counters = mark_counters(net, &mut roles);
+        let (order, joins) = arrange(&next);
+        let phases = net.phases.clone();
+        Ok(Self { phases, roles, counters, next, order, joins, random_phases: false })
+    }
+
+    /// Whether a mission can start from this marking: with phases, exactly one must be running.
+    pub fn admits(&self, marking: &[u32]) -> bool {
+        let tokens = self.phases.iter().map(|phase| u64::from(marking[phase.place.index()]));
+        self.phases.is_empty() || tokens.sum::<u64>() == 1
+    }
+
+    pub(super) fn phase_of(&self, state: &[u32]) -> usize {
+        let running = self.phases.iter().position(|phase| state[phase.place.index()] > 0);
+        running.unwrap_or(self.phases.len())
+    }
+
+    /// Empties the places of the phases and the counters, which leaves the system's state.
+    pub(super) fn clear_control(&self, state: &mut [u32]) {
+        self.phases.iter().for_each(|phase| state[phase.place.index()] = 0);
+        self.counters.iter().for_each(|counter| state[counter.index()] = 0);
+    }
+}
+
+/// The transitions other than those of `phases` that can ever fire.
+pub(super) fn system_transitions<'a>(
+    net: &'a Submodel,
+    phases: &[Phase],
+) -> impl Iterator<Item = (TransitionId, &'a Transition)> + use<'a> {
+    let mut of_phase = vec![false; net.transitions.len()];
+    phases.iter().for_each(|phase| of_phase[phase.transition.index()] = true);
+    let live = net.transitions.iter().enumerate().filter(move |(index, transition)| {
+        !of_phase[*index] && net.exprs.as_constant(transition.guard) != Some(0.0)
+    });
+    live.map(|(index, transition)| (TransitionId::new(index), transition))
+}
+
+pub(super) fn about(transition: TransitionId, what: &str) -> Phrase {
+    Phrase::new("`").transition(transition).text("` ").text(what)
+}
+
+fn is_general(transition: &Transition) -> bool {
+    match transition.timing {
+        Timing::Timer { delay, .. } => {
+            !matches!(delay, Delay::Exponential { .. } | Delay::Erlang { .. })
+        }
+        _ => false,
+    }
+}
+
+fn mark_counters(net: &Submodel, roles: &mut [Role]) -> Vec<PlaceId> {
+    let timers = || net.phases.iter().map(|phase| &net.transitions[phase.transition.index()]);
+    let flows = || timers().flat_map(Transition::flows);
+    let read = net.exprs.places_read(timers().flat_map(Transition::exprs));
+    for place in flows().map(|flow| flow.place).chain(read) {
+        if roles[place.index()] == Role::System {
+            roles[place.index()] = Role::Counter;
+        }
+    }
+    for flow in system_transitions(net, &net.phases).flat_map(|(_, transition)| transition.flows())
+    {
+        if roles[flow.place.index()] == Role::Counter {
+            roles[flow.place.index()] = Role::System;
+        }
+    }
+    let reads_system = |roles: &[Role], count: ExprId| {
+        net.exprs.as_constant(count).is_none()
+            && net.exprs.places_read([count]).iter().any(|read| roles[read.index()] == Role::System)
+    };
+    let mut settled = false;
+    while !std::mem::replace(&mut settled, true) {
+        for flow in flows() {
+            if roles[flow.place.index()] == Role::Counter && reads_system(roles, flow.count) {
+                (roles[flow.place.index()], settled) = (Role::System, false);
+            }
+        }
+    }
+    (0..roles.len()).filter(|place| roles[*place] == Role::Counter).map(PlaceId::new).collect()
+}
+
+fn arrange(next: &[Vec<usize>]) -> (Vec<Option<u32>>, Vec<bool>) {
+    let distinct = |phase: usize| {
+        let mut targets = next[phase].clone();
+        targets.retain(|target| *target < next.len());
+        targets.sort_unstable();
+        targets.dedup();
+        targets
+    };
+    let mut waiting = vec![0_u32; next.len()];
+    (0..next.len()).flat_map(distinct).for_each(|target| waiting[target] += 1);
+    let joins = waiting.iter().map(|ways| *ways > 1).collect();
+    let mut order = vec![None; next.len()];
+    let mut ready: Vec<usize> = (0..next.len()).filter(|phase| waiting[*phase] == 0).collect();
+    let mut position = 0;
+    while let Some(phase) = ready.pop() {
+        order[phase] = Some(position);
+        position += 1;
+        for target in distinct(phase) {
+            waiting[target] -= 1;
+            if waiting[target] == 0 {
+                ready.push(target);
+            }
+        }
+    }
+    (order, joins)
+}

@@ -1,0 +1,197 @@
+//! The chain that the system follows during one phase, from the states in which it can enter.
+
+use std::rc::Rc;
+
+use phasework_model::ids::{ExprId, TransitionId};
+use phasework_model::task::Failure;
+
+use super::Halt;
+use super::memo::{Key, Memo, Serial};
+use super::mission::Mission;
+use super::residual::Pool;
+use super::reward::Reward;
+use super::shape::about;
+use super::timeline::OccurrenceId;
+use super::vector::Layout;
+use crate::compile::Compiled;
+use crate::generator::{Scope, States};
+use crate::markov;
+
+pub(super) struct Stay {
+    pub serial: Serial,
+    /// These are its first states.
+    pub entered: Rc<Layout>,
+    /// Neither is there if no time passes, or nothing fires any more.
+    explored: Option<States>,
+    pub chain: Option<markov::Generator>,
+    /// The states in which the awaited condition holds, ascending. They lead nowhere.
+    pub stopped: Vec<u32>,
+    /// For each watched transition, if there is a chain.
+    pub firing_rates: Vec<Rc<Reward>>,
+    /// The largest rate at which a state is left.
+    pub pace: f64,
+}
+
+impl Stay {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.explored.as_ref().map_or(self.entered.len, States::len)
+    }
+
+    /// The places of phases and counters are those of no particular occurrence.
+    #[inline]
+    pub fn read(&self, index: usize, state: &mut [u32]) {
+        match &self.explored {
+            Some(states) => states.read(index, state),
+            None => state.copy_from_slice(self.entered.state(index)),
+        }
+    }
+
+    pub fn is_stopped(&self, index: usize) -> bool {
+        self.stopped.binary_search(&(index as u32)).is_ok()
+    }
+
+    /// A guess at the multiplications that carrying a vector through `length` takes.
+    pub fn work(&self, length: f64) -> f64 {
+        // Longer series than this are left to methods for stiff chains.
+        const MOST_TERMS: f64 = 1e5;
+        let entries = self.chain.as_ref().map_or(0, markov::Generator::entries);
+        let terms = if entries == 0 { 1.0 } else { (self.pace * length).min(MOST_TERMS) + 20.0 };
+        (entries + self.len()) as f64 * terms + 1000.0
+    }
+}
+
+/// The states of a layout, grouped by how long the phase lasts from each.
+pub(super) struct Lengths(pub Vec<(f64, Rc<Layout>, Vec<u32>)>);
+
+impl Mission<'_> {
+    #[inline]
+    pub fn stay(
+        &self,
+        at: OccurrenceId,
+        entered: &Rc<Layout>,
+        explored: bool,
+        pool: &Pool,
+        memo: &mut Memo,
+    ) -> Result<Rc<Stay>, Halt> {
+        let regime = self.timeline.get(at).regime;
+        let key = Key::Stay { layout: entered.serial, regime, explored };
+        if let Some(stay) = memo.get(key) {
+            return Ok(stay);
+        }
+        let stop = self.plan.stop.and(pool.residue(regime).next_back());
+        let stop = stop.map(|condition| Compiled::new(&pool.exprs, condition));
+        let mut stay = Stay {
+            serial: memo.serial(),
+            entered: entered.clone(),
+            explored: None,
+            chain: None,
+            stopped: Vec::new(),
+            firing_rates: Vec::new(),
+            pace: 0.0,
+        };
+        let bytes = self.fill(&mut stay, at, explored, stop.as_ref())?;
+        Ok(memo.put(key, stay, bytes + entered.bytes()))
+    }
+
+    /// Gives the bytes that it added.
+    fn fill(
+        &self,
+        stay: &mut Stay,
+        at: OccurrenceId,
+        explored: bool,
+        stop: Option<&Compiled>,
+    ) -> Result<u64, Halt> {
+        let mut starts = stay.entered.states.clone();
+        let width = self.generator.width();
+        starts.chunks_exact_mut(width.max(1)).for_each(|state| self.timeline.stamp(at, state));
+        let (net, awaited) = (self.assignment.net, self.assignment.queries.first());
+        let stops = |state: &[u32]| match (stop.map_or(0.0, |stop| stop.eval(state)), awaited) {
+            (value, Some(query)) if value.is_nan() => Err(super::not_a_number(net, *query, state)),
+            (value, _) => Ok(value != 0.0),
+        };
+        if !explored {
+            let mut timers = Vec::new();
+            for index in 0..stay.entered.len {
+                let state = &starts[index * width..][..width];
+                if stops(state)? {
+                    stay.stopped.push(index as u32);
+                } else {
+                    self.generator.timers(state, &mut timers)?;
+                    self.expect_only_phases(&timers)?;
+                }
+            }
+            return Ok(4 * stay.stopped.len() as u64);
+        }
+        let (max_states, budget) = (self.assignment.max_states, self.assignment.budget);
+        let stop = stop.map(|_| &stops as _);
+        let scope = Scope { stop, fire_timers: false, max_states, budget };
+        let mut space = self.generator.explore(&starts, scope)?;
+        drop(starts);
+        (0..space.states.len())
+            .try_for_each(|state| self.expect_only_phases(space.timers(state)))?;
+        let chain = space.take_chain(budget)?;
+        let bytes = space.bytes() + chain.bytes();
+        stay.pace = (0..chain.states()).map(|state| chain.outflow(state)).fold(0.0, f64::max);
+        stay.firing_rates = space.firing_rates.into_iter().map(Reward::new).map(Rc::new).collect();
+        (stay.explored, stay.chain, stay.stopped) =
+            (Some(space.states), Some(chain), space.stopped);
+        Ok(bytes)
+    }
+
+    /// An exponential or Erlang delay whose mean is 0 is a timer after all.
+    #[inline]
+    fn expect_only_phases(&self, timers: &[TransitionId]) -> Result<(), Halt> {
+        let own = usize::from(!self.timeline.shape.phases.is_empty());
+        match timers.first() {
+            // A phase's timer is written last.
+            Some(timer) if timers.len() > own => {
+                Err(Halt::Unsuited(about(*timer, "has a delay whose mean is 0")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn lengths(
+        &self,
+        at: OccurrenceId,
+        layout: &Layout,
+        delay: ExprId,
+        pool: &Pool,
+        memo: &mut Memo,
+    ) -> Result<Rc<Lengths>, Failure> {
+        let key = Key::Lengths { layout: layout.serial, delay };
+        if let Some(lengths) = memo.get(key) {
+            return Ok(lengths);
+        }
+        let delay = Compiled::new(&pool.exprs, delay);
+        let mut groups = std::collections::BTreeMap::<u64, Vec<u32>>::new();
+        for index in 0..layout.len {
+            let length = delay.eval(layout.state(index)) + 0.0;
+            if length.is_nan() || length < 0.0 {
+                return Err(self.bad_length(at, layout.state(index), length));
+            }
+            groups.entry(length.to_bits()).or_default().push(index as u32);
+        }
+        let groups = groups.into_iter().map(|(length, members)| {
+            let states = members.iter().flat_map(|index| layout.state(*index as usize));
+            (f64::from_bits(length), memo.layout(states.copied().collect(), members.len()), members)
+        });
+        let lengths = Lengths(groups.collect());
+        Ok(memo.put(key, lengths, layout.bytes() + 4 * layout.len as u64))
+    }
+
+    #[cold]
+    fn bad_length(&self, at: OccurrenceId, state: &[u32], length: f64) -> Failure {
+        let net = self.assignment.net;
+        let phase = self.timeline.shape.phases[self.timeline.get(at).phase];
+        let timer = &net.transitions[phase.transition.index()];
+        let mut state = state.to_vec();
+        self.timeline.stamp(at, &mut state);
+        let what =
+            if length.is_nan() { "not a number".into() } else { format!("negative ({length})") };
+        let (name, marking) = (&timer.name, net.describe_marking(&state));
+        Failure::mistake(format!("`{name}` has a delay that is {what}, in the marking {marking}"))
+            .at(timer.span)
+    }
+}

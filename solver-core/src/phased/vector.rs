@@ -1,0 +1,83 @@
+//! Probability vectors over the system's states.
+
+use std::rc::Rc;
+
+use super::lists::Lists;
+use super::memo::{Key, Memo, Serial};
+use crate::markov::Accuracy;
+
+/// Distinct states in ascending order, with the places of phases and counters empty.
+pub(super) struct Layout {
+    pub serial: Serial,
+    pub states: Vec<u32>,
+    pub len: usize,
+}
+
+impl Layout {
+    /// The layout of some states, and the position in it of each.
+    pub fn of(states: &Lists, memo: &mut Memo) -> (Rc<Self>, Vec<u32>) {
+        let mut order: Vec<u32> = (0..states.len() as u32).collect();
+        order.sort_unstable_by_key(|number| states.get(*number));
+        let mut positions = vec![0; order.len()];
+        let width = order.first().map_or(0, |number| states.get(*number).len());
+        let mut sorted = Vec::with_capacity(width * order.len());
+        for (position, number) in order.iter().enumerate() {
+            positions[*number as usize] = position as u32;
+            sorted.extend_from_slice(states.get(*number));
+        }
+        (memo.layout(sorted, order.len()), positions)
+    }
+
+    pub fn state(&self, index: usize) -> &[u32] {
+        let width = self.states.len() / self.len;
+        &self.states[index * width..][..width]
+    }
+
+    pub fn bytes(&self) -> u64 {
+        4 * self.states.len() as u64
+    }
+}
+
+/// Its layout holds exactly the states that are possible, however improbable, which is how an
+/// impossible event is told from one whose probability was cut off.
+pub(super) struct Vector {
+    pub layout: Rc<Layout>,
+    pub probabilities: Vec<f64>,
+    /// The absolute part is the most that any one path to here has lost, for each unit of its
+    /// probability. Paths exclude each other, so that also bounds the loss of all together.
+    pub accuracy: Accuracy,
+}
+
+struct Union {
+    layout: Rc<Layout>,
+    /// Of the first layout's states, then of the second's.
+    positions: Vec<u32>,
+}
+
+impl Vector {
+    pub fn add(&mut self, other: &Self, memo: &mut Memo) {
+        self.accuracy = Accuracy {
+            relative: self.accuracy.relative.max(other.accuracy.relative) + f64::EPSILON,
+            absolute: self.accuracy.absolute.max(other.accuracy.absolute),
+        };
+        if Rc::ptr_eq(&self.layout, &other.layout) {
+            let pairs = self.probabilities.iter_mut().zip(&other.probabilities);
+            return pairs.for_each(|(sum, probability)| *sum += probability);
+        }
+        let key = Key::Union(self.layout.serial, other.layout.serial);
+        let union = memo.get(key).unwrap_or_else(|| {
+            let mut states = Lists::default();
+            let both = [&self.layout, &other.layout].into_iter();
+            let both = both.flat_map(|layout| (0..layout.len).map(|index| layout.state(index)));
+            let numbers: Vec<u32> = both.map(|state| states.number(state)).collect();
+            let (layout, sorted) = Layout::of(&states, memo);
+            let positions = numbers.iter().map(|number| sorted[*number as usize]).collect();
+            let bytes = layout.bytes() + 4 * numbers.len() as u64;
+            memo.put(key, Union { layout, positions }, bytes)
+        });
+        let mut sums = vec![0.0; union.layout.len];
+        let both = self.probabilities.iter().chain(&other.probabilities);
+        both.zip(&union.positions).for_each(|(term, at)| sums[*at as usize] += term);
+        (self.layout, self.probabilities) = (union.layout.clone(), sums);
+    }
+}
