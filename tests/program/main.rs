@@ -1,3 +1,4 @@
 //! The `phasework` program, end to end.
 
+mod models;
 mod sandbox;
