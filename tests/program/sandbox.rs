@@ -1,7 +1,8 @@
 //! Runs the program in a folder of its own, which also holds its default store.
 
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
@@ -13,6 +14,12 @@ pub struct Outcome {
     pub code: Option<i32>,
     pub stdout: String,
     pub stderr: String,
+}
+
+/// A call that goes on until this is dropped.
+pub struct Background {
+    process: Child,
+    log: tempfile::NamedTempFile,
 }
 
 impl Sandbox {
@@ -55,6 +62,18 @@ impl Sandbox {
         }
     }
 
+    /// Starts a call and leaves it running. For `serve`, waits until its access file is there.
+    pub fn start(&self, args: &[&str]) -> Background {
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let mut command = self.command(args);
+        let process = command.stdout(Stdio::null()).stderr(log.reopen().unwrap()).spawn().unwrap();
+        let started = Background { process, log };
+        if let ("serve", Some(flag)) = (args[0], args.iter().position(|&arg| arg == "--access")) {
+            eventually("the access file", || self.path(args[flag + 1]).exists().then_some(()));
+        }
+        started
+    }
+
     /// What a call that must succeed prints under `--format json`.
     #[track_caller]
     pub fn json(&self, args: &[&str]) -> Value {
@@ -62,7 +81,32 @@ impl Sandbox {
     }
 }
 
+impl Background {
+    /// Its standard error so far.
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// Waits for a line of its log that has this text.
+    #[track_caller]
+    pub fn line_with(&self, text: &str) -> String {
+        eventually(text, || self.log().lines().find(|line| line.contains(text)).map(String::from))
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        let _ = self.process.kill().and_then(|()| self.process.wait());
+    }
+}
+
 impl Outcome {
+    /// The id that `run` or `results` gave on standard error.
+    pub fn run_id(&self) -> Option<&str> {
+        let summary = self.stderr.lines().rfind(|line| line.starts_with("note: run "))?;
+        summary["note: run ".len()..].split(':').next()
+    }
+
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
         assert_eq!(self.code, Some(code), "stdout:\n{}\nstderr:\n{}", self.stdout, self.stderr);
@@ -82,6 +126,19 @@ impl Outcome {
             Ok(value) => value,
             Err(cause) => panic!("{cause} in:\n{}\nstderr:\n{}", self.stdout, self.stderr),
         }
+    }
+}
+
+/// Asks until there is an answer. The limit only keeps a broken test from hanging.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut ask: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(answer) = ask() {
+            return answer;
+        }
+        assert!(start.elapsed() < Duration::from_secs(120), "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
     }
 }
 
