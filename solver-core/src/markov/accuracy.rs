@@ -3,6 +3,12 @@
 //! An error has a part in proportion to the value (rounding, iteration) and a part that is not
 //! (truncated tails). Keeping them apart is what lets a probability of 1e-17 keep its digits.
 
+/// The relative error of one rounding.
+pub(super) const ROUNDING: f64 = f64::EPSILON / 2.0;
+
+/// Tails are not followed below this, where doubles begin to lose digits.
+pub(super) const NEGLIGIBLE: f64 = 1e-305;
+
 /// What the caller asks for. A value v is wanted within `relative * v + absolute`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Tolerance {
@@ -28,7 +34,27 @@ pub(crate) struct Bounded {
     pub error: f64,
 }
 
+impl Tolerance {
+    /// The tail that each of `parts` truncations may drop.
+    pub(super) fn tail(self, parts: f64) -> f64 {
+        (self.absolute.min(self.relative).min(1e-6) / parts).max(NEGLIGIBLE)
+    }
+}
+
 impl Accuracy {
+    /// The same accuracy for the vector times `factor`.
+    pub(super) fn scaled(self, factor: f64) -> Self {
+        Self { relative: self.relative, absolute: self.absolute * factor }
+    }
+
+    /// The accuracy of the sum of two vectors.
+    pub(super) fn plus(self, other: Self) -> Self {
+        Self {
+            relative: self.relative.max(other.relative) + ROUNDING,
+            absolute: self.absolute + other.absolute,
+        }
+    }
+
     /// The accuracy after a further step that creates no probability.
     pub fn then(self, step: Self) -> Self {
         Self {
@@ -57,4 +83,15 @@ impl Accuracy {
         let tail = if self.absolute > 0.0 { self.absolute * largest } else { 0.0 };
         Bounded { value: value + carry, error: (self.relative + 2.0 * f64::EPSILON) * size + tail }
     }
+}
+
+/// The total probability of a vector, by which absolute errors grow.
+pub(super) fn mass(vector: &[f64]) -> f64 {
+    vector.iter().map(|value| value.abs()).sum()
+}
+
+/// How many roundings to count for a sum of `terms` positive numbers: the worst case for few, and
+/// for many the probabilistic bound of Higham and Mary (2019).
+pub(super) fn roundings_in_sum(terms: usize) -> f64 {
+    (terms as f64).min(3.0 * (terms as f64).sqrt())
 }

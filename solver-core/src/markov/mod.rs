@@ -5,13 +5,21 @@
 //! any vector instructions. The choice of method depends on the problem alone.
 
 mod accuracy;
+mod classes;
+mod elimination;
 mod generator;
+mod kernel;
+mod sparse;
 mod stationary;
 mod transient;
 
+#[cfg(test)]
+mod samples;
+
 pub(crate) use accuracy::{Accuracy, Bounded, Tolerance};
+pub(crate) use classes::Classes;
 pub(crate) use generator::{Generator, GeneratorBuilder};
-pub(crate) use stationary::{Absorption, Classes, LongRun, absorption, long_run};
+pub(crate) use stationary::{Absorption, LongRun, absorption, long_run};
 pub(crate) use transient::{
     Law, Probe, Propagator, Query, Solution, When, transient, transient_lanes,
 };

@@ -1,36 +1,26 @@
 //! The chain in the long run: where it settles, and how long it takes.
+//!
+//! Probability is passed from class to class. A closed class shares out what enters it by its
+//! stationary distribution. The sojourn times x of an open class solve `x (-Q) = b` for its inflow
+//! b; they are the stationary weights of the class with one more state, which collects all that
+//! leaves and sends it back as b. That chain mixes quickly however rarely the class is left, so a
+//! mean time of 1e19 is no harder than any other.
+
+mod acceleration;
+mod aggregation;
+mod balance;
+mod iteration;
+
+#[cfg(test)]
+mod tests;
 
 use phasework_model::task::Failure;
 
-use super::{Accuracy, Generator, Tolerance};
+use super::accuracy::{ROUNDING, roundings_in_sum};
+use super::elimination::{Number, Wide};
+use super::{Accuracy, Classes, Generator, GeneratorBuilder, Tolerance};
 use crate::Budget;
-
-/// The strongly connected components of a chain, numbered so that rates lead only to later ones.
-pub(crate) struct Classes {}
-
-impl Classes {
-    pub fn of(_generator: &Generator, _budget: &Budget) -> Result<Self, Failure> {
-        todo!()
-    }
-
-    pub fn count(&self) -> usize {
-        todo!()
-    }
-
-    pub fn class_of(&self, _state: usize) -> usize {
-        todo!()
-    }
-
-    /// In increasing order.
-    pub fn members(&self, _class: usize) -> &[u32] {
-        todo!()
-    }
-
-    /// Whether no rate and no exit leaves it.
-    pub fn is_closed(&self, _class: usize) -> bool {
-        todo!()
-    }
-}
+use balance::{ALWAYS_DIRECT, balance};
 
 pub(crate) struct LongRun {
     /// The long-run share of time in each state. What left by exits is missing from it.
@@ -40,12 +30,46 @@ pub(crate) struct LongRun {
 
 /// The long-run time average from `initial`, for any chain, reducible or not.
 pub(crate) fn long_run(
-    _generator: &Generator,
-    _initial: &[f64],
-    _tolerance: Tolerance,
-    _budget: &Budget,
+    generator: &Generator,
+    initial: &[f64],
+    tolerance: Tolerance,
+    budget: &Budget,
 ) -> Result<LongRun, Failure> {
-    todo!()
+    let classes = Classes::of(generator, budget)?;
+    if classes.count() == 1 && classes.is_closed(0) {
+        drop(classes);
+        let (weights, accuracy) = balance(generator, tolerance, budget)?;
+        let entered = total(initial.iter().map(|&value| value.into()));
+        let scale = entered / total(weights.iter().copied());
+        let distribution = weights.iter().map(|&weight| (weight * scale).narrow()).collect();
+        let accuracy = normalised(accuracy, weights.len()).scaled(entered.narrow());
+        return Ok(LongRun { distribution, accuracy });
+    }
+    let mut passage = Passage::new(generator, &classes, initial, tolerance, budget);
+    passage.cross_open_classes()?;
+    let mut distribution = vec![0.0; generator.states()];
+    let mut accuracy = Accuracy::default();
+    for class in (0..classes.count()).filter(|&class| classes.is_closed(class)) {
+        let (members, entered) = (classes.members(class), passage.inflow(class));
+        if entered == Wide::ZERO {
+            continue;
+        }
+        let mut own = Accuracy::default();
+        if let [only] = members {
+            distribution[*only as usize] = entered.narrow();
+        } else {
+            let (weights, found) = balance(&passage.isolate(class)?, passage.tolerance, budget)?;
+            let scale = entered / total(weights.iter().copied());
+            for (&state, weight) in members.iter().zip(weights) {
+                distribution[state as usize] = (weight * scale).narrow();
+            }
+            own = normalised(found, members.len()).scaled(entered.narrow());
+        }
+        accuracy.relative = accuracy.relative.max(own.relative + passage.inflow_error(class));
+        accuracy.absolute += own.absolute;
+    }
+    accuracy.absolute += passage.absolute;
+    Ok(LongRun { distribution, accuracy })
 }
 
 /// What happens until the chain enters a closed class (such as an absorbing state) or exits.
@@ -61,10 +85,188 @@ pub(crate) struct Absorption {
 }
 
 pub(crate) fn absorption(
-    _generator: &Generator,
-    _initial: &[f64],
-    _tolerance: Tolerance,
-    _budget: &Budget,
+    generator: &Generator,
+    initial: &[f64],
+    tolerance: Tolerance,
+    budget: &Budget,
 ) -> Result<Absorption, Failure> {
-    todo!()
+    let classes = Classes::of(generator, budget)?;
+    let mut passage = Passage::new(generator, &classes, initial, tolerance, budget);
+    passage.cross_open_classes()?;
+    let (mut sojourn, mut entered) = (vec![0.0; initial.len()], vec![0.0; initial.len()]);
+    let mut absolute = passage.absolute;
+    for (state, &amount) in passage.amounts.iter().enumerate().filter(|(_, a)| **a != Wide::ZERO) {
+        let value = amount.narrow();
+        absolute += if value < f64::MIN_POSITIVE { f64::MIN_POSITIVE } else { 0.0 };
+        if classes.is_closed(classes.class_of(state)) {
+            entered[state] = value.max(f64::MIN_POSITIVE);
+        } else if value.is_finite() {
+            sojourn[state] = value;
+        } else {
+            return Err(Failure::unsolved("a mean time is finite, but beyond 1e308"));
+        }
+    }
+    let relative =
+        (0..classes.count()).map(|class| passage.inflow_error(class)).fold(0.0, f64::max);
+    let time: f64 = sojourn.iter().sum();
+    let entered_accuracy = Accuracy { relative, absolute };
+    let sojourn_accuracy = entered_accuracy.scaled(time.max(1.0));
+    Ok(Absorption { sojourn, sojourn_accuracy, entered, entered_accuracy })
+}
+
+fn total(terms: impl Iterator<Item = Wide>) -> Wide {
+    terms.fold(Wide::ZERO, |sum, term| sum + term)
+}
+
+/// The accuracy of weights after they are divided by their sum.
+fn normalised(accuracy: Accuracy, terms: usize) -> Accuracy {
+    accuracy.then(Accuracy {
+        relative: ROUNDING * (4.0 + 2.0 * roundings_in_sum(terms)),
+        absolute: terms as f64 * f64::MIN_POSITIVE,
+    })
+}
+
+/// Probability on its way through the classes.
+struct Passage<'a> {
+    generator: &'a Generator,
+    classes: &'a Classes,
+    /// For one class.
+    tolerance: Tolerance,
+    budget: &'a Budget,
+    /// What has flowed into each state; once an open class is solved, its sojourn times.
+    amounts: Vec<Wide>,
+    /// For each class, the relative error of its amounts and how many terms went into them.
+    errors: Vec<(f64, u32)>,
+    /// The probability that may have been misplaced.
+    absolute: f64,
+    /// Each state's number within its class.
+    numbers: Vec<u32>,
+}
+
+impl<'a> Passage<'a> {
+    fn new(
+        generator: &'a Generator,
+        classes: &'a Classes,
+        initial: &[f64],
+        tolerance: Tolerance,
+        budget: &'a Budget,
+    ) -> Self {
+        let mut numbers = vec![0; initial.len()];
+        let mut large = 0.0_f64;
+        for members in (0..classes.count()).map(|class| classes.members(class)) {
+            members.iter().zip(0..).for_each(|(&state, number)| numbers[state as usize] = number);
+            large += f64::from(members.len() > ALWAYS_DIRECT);
+        }
+        let relative = tolerance.relative / (2.0 * large.max(1.0));
+        Self {
+            generator,
+            classes,
+            tolerance: Tolerance { relative, ..tolerance },
+            budget,
+            amounts: initial.iter().map(|&value| value.into()).collect(),
+            errors: vec![(0.0, 0); classes.count()],
+            absolute: 0.0,
+            numbers,
+        }
+    }
+
+    fn inflow(&self, class: usize) -> Wide {
+        total(self.classes.members(class).iter().map(|&state| self.amounts[state as usize]))
+    }
+
+    fn inflow_error(&self, class: usize) -> f64 {
+        let (error, terms) = self.errors[class];
+        error + ROUNDING * (1.0 + roundings_in_sum(terms as usize))
+    }
+
+    fn cross_open_classes(&mut self) -> Result<(), Failure> {
+        let (generator, classes) = (self.generator, self.classes);
+        for class in (0..classes.count()).filter(|&class| !classes.is_closed(class)) {
+            self.budget.check()?;
+            let (members, entered) = (classes.members(class), self.inflow(class));
+            if entered == Wide::ZERO {
+                continue;
+            }
+            let error = self.inflow_error(class)
+                + if let [only] = *members {
+                    self.amounts[only as usize] = entered / generator.outflow(only as usize).into();
+                    ROUNDING * (1.0 + roundings_in_sum(generator.targets(only as usize).len()))
+                } else {
+                    self.solve_open(class, entered)?
+                };
+            self.errors[class] = (error, 0);
+            for &state in members {
+                let time = self.amounts[state as usize];
+                for (target, rate) in generator.row(state as usize) {
+                    let reached = classes.class_of(target as usize);
+                    if reached != class {
+                        self.amounts[target as usize] += time * rate.into();
+                        let (worst, terms) = &mut self.errors[reached];
+                        (*worst, *terms) = (worst.max(error), *terms + 1);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces a class's inflow with its sojourn times, and returns the relative error added.
+    fn solve_open(&mut self, class: usize, entered: Wide) -> Result<f64, Failure> {
+        let members = self.classes.members(class);
+        let closed = self.isolate(class)?;
+        // A tail that is negligible here may be all that a later class receives.
+        let tolerance = Tolerance { absolute: 0.0, ..self.tolerance };
+        let (weights, accuracy) = balance(&closed, tolerance, self.budget)?;
+        let (returning, pace) = (weights[members.len()], closed.outflow(members.len()));
+        let uncertain = Wide::from(accuracy.absolute) * total(weights.iter().copied());
+        if returning == Wide::ZERO || (uncertain / returning).narrow() > 1e-20 {
+            return Err(Failure::unsolved(format!(
+                "a class of {} states is left too rarely for its mean time to be found",
+                members.len()
+            )));
+        }
+        self.absolute += (uncertain / returning * entered).narrow();
+        let scale = entered / (returning * pace.into());
+        for (&state, weight) in members.iter().zip(weights) {
+            // A weight that iteration lost to underflow must still show that it is positive.
+            let weight = if weight == Wide::ZERO { uncertain * 1e-20.into() } else { weight };
+            self.amounts[state as usize] = weight * scale;
+        }
+        Ok(2.0 * normalised(accuracy, members.len()).relative)
+    }
+
+    /// A class as a chain of its own. An open one gains a last state that closes it.
+    fn isolate(&self, class: usize) -> Result<Generator, Failure> {
+        let (generator, classes) = (self.generator, self.classes);
+        let members = classes.members(class);
+        let share = members.len() as f64 / generator.states() as f64;
+        let bytes = generator.bytes() as f64 * (1.0 + share) + 40.0 * generator.states() as f64;
+        self.budget.admit(bytes as u64, "solving a class of the chain")?;
+        let outside = members.len() as u32;
+        let number = |state: usize| {
+            if classes.class_of(state) == class { self.numbers[state] } else { outside }
+        };
+        let mut builder = GeneratorBuilder::new();
+        let mut fastest = 0.0_f64;
+        for state in members.iter().map(|&state| state as usize) {
+            self.budget.check()?;
+            let rates = generator.row(state).map(|(target, rate)| (number(target as usize), rate));
+            builder.push_row(rates.chain([(outside, generator.exit(state))]), 0.0);
+            fastest = fastest.max(generator.outflow(state));
+        }
+        let is_open = !classes.is_closed(class);
+        if is_open {
+            let scale = Wide::from(fastest) / self.inflow(class);
+            let rates =
+                members.iter().map(|&state| (self.amounts[state as usize] * scale).narrow());
+            builder.push_row((0..).zip(rates), 0.0);
+        }
+        let isolated = builder.finish(self.budget)?;
+        if members.len() <= ALWAYS_DIRECT || !generator.has_order() {
+            return Ok(isolated);
+        }
+        let order = (0..generator.states()).map(|position| number(generator.state_at(position)));
+        let order = order.filter(|&number| number != outside).chain(is_open.then_some(outside));
+        Ok(isolated.with_order(order.collect()))
+    }
 }

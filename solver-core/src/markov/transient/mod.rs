@@ -1,9 +1,34 @@
 //! The chain after a time: `p(t) = p(0) exp(Qt)` and its integral.
 
-use phasework_model::task::Failure;
+mod alpha;
+mod choice;
+mod doubling;
+mod implicit;
+mod ladder;
+mod law;
+mod matrix;
+mod mixture;
+mod poisson;
+mod propagator;
+mod settling;
+mod uniformization;
+mod walk;
 
+#[cfg(test)]
+mod tests;
+
+use phasework_model::task::Failure;
+use rayon::prelude::*;
+
+use super::kernel::WIDTH;
 use super::{Accuracy, Bounded, Generator, Tolerance};
 use crate::Budget;
+use choice::{Method, Use, choose};
+pub(crate) use law::Law;
+pub(crate) use propagator::Propagator;
+
+/// Eight vectors of more states would not stay in the cache, and then lanes gain nothing.
+const MOST_STATES_IN_LANES: usize = 1 << 15;
 
 /// All that is wanted from one initial vector, found in one pass.
 #[derive(Clone, Copy)]
@@ -28,7 +53,7 @@ pub(crate) struct Probe {
     pub when: When,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum When {
     At(f64),
     Over(f64, f64),
@@ -49,70 +74,73 @@ pub(crate) struct Solution {
 
 /// Solves one query by the cheapest method that can meet its tolerance.
 pub(crate) fn transient(
-    _generator: &Generator,
-    _query: &Query<'_>,
-    _budget: &Budget,
+    generator: &Generator,
+    query: &Query<'_>,
+    budget: &Budget,
 ) -> Result<Solution, Failure> {
-    todo!()
+    solve_by(&method_for(generator, query, budget)?, generator, query, budget)
 }
 
 /// Solves any number of queries side by side in vector lanes, eight to a pass. Each solution is
 /// the one that [`transient`] gives, to the last bit.
 pub(crate) fn transient_lanes(
-    _generator: &Generator,
-    _queries: &[Query<'_>],
-    _budget: &Budget,
+    generator: &Generator,
+    queries: &[Query<'_>],
+    budget: &Budget,
 ) -> Vec<Result<Solution, Failure>> {
-    todo!()
+    if let [only] = queries {
+        return vec![transient(generator, only, budget)];
+    }
+    let fits_lane = |query: &Query<'_>| {
+        generator.states() <= MOST_STATES_IN_LANES
+            // Then even the longest Poisson tail ends before a walk is watched.
+            && generator.pace() * query.duration <= (walk::WATCHED_FROM / 2) as f64
+            && matches!(method_for(generator, query, budget), Ok(Method::Uniformization))
+    };
+    let (mut together, alone): (Vec<usize>, Vec<usize>) =
+        (0..queries.len()).partition(|&index| fits_lane(&queries[index]));
+    // A pass takes as long as its longest lane.
+    together.sort_by(|&one, &other| queries[other].duration.total_cmp(&queries[one].duration));
+    let solve_alone = |&index: &usize| (index, transient(generator, &queries[index], budget));
+    let solve_pass = |pass: &[usize]| -> Vec<_> {
+        let lanes: Vec<&Query<'_>> = pass.iter().map(|&index| &queries[index]).collect();
+        let solved = (2 * pass.len() > WIDTH)
+            .then(|| uniformization::solve::<WIDTH>(generator, &lanes, budget));
+        match solved {
+            Some(Ok(solutions)) => {
+                pass.iter().copied().zip(solutions.into_iter().map(Ok)).collect()
+            }
+            // What is too large for the budget together may still fit alone.
+            _ => pass.iter().map(solve_alone).collect(),
+        }
+    };
+    let mut solved: Vec<_> =
+        together.par_chunks(WIDTH).with_max_len(1).flat_map_iter(solve_pass).collect();
+    solved.extend(alone.iter().map(solve_alone));
+    solved.sort_by_key(|(index, _)| *index);
+    solved.into_iter().map(|(_, solution)| solution).collect()
 }
 
-/// The distribution of a delay. Its parameters are finite and in their ranges.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Law {
-    Fixed(f64),
-    Uniform { low: f64, high: f64 },
-    Gamma { shape: f64, scale: f64 },
-    Weibull { shape: f64, scale: f64 },
-    Lognormal { mu: f64, sigma: f64 },
+fn method_for(
+    generator: &Generator,
+    query: &Query<'_>,
+    budget: &Budget,
+) -> Result<Method, Failure> {
+    let usage = Use::Once { times: query.probes.len() + 1 };
+    choose(generator, Law::Fixed(query.duration).into(), usage, query.tolerance, budget)
 }
 
-/// A generator and a delay, prepared to carry many vectors to the instant when the delay ends:
-/// dense matrices where they pay, and otherwise the delay's alpha factors.
-pub(crate) struct Propagator {}
-
-impl Propagator {
-    /// `uses` is about how often it will be applied. It steers the choice of method, and so must
-    /// depend on the problem alone.
-    pub fn new(
-        _generator: &Generator,
-        _law: Law,
-        _uses: usize,
-        _tolerance: Tolerance,
-        _budget: &Budget,
-    ) -> Result<Self, Failure> {
-        todo!()
-    }
-
-    /// Overwrites `end` with the vector when the delay ends and `sojourn` with the expected time
-    /// in each state until then, and returns the accuracy of each. `generator` is the one it was
-    /// made for. Small chains allocate nothing. `initial` may have entries of either sign.
-    pub fn apply(
-        &self,
-        _generator: &Generator,
-        _initial: &[f64],
-        _end: &mut [f64],
-        _sojourn: Option<&mut [f64]>,
-        _budget: &Budget,
-    ) -> Result<(Accuracy, Accuracy), Failure> {
-        todo!()
-    }
-
-    /// Whether it holds dense matrices. If not, [`transient_lanes`] is as fast for a fixed delay.
-    pub fn is_dense(&self) -> bool {
-        todo!()
-    }
-
-    pub fn bytes(&self) -> u64 {
-        todo!()
+fn solve_by(
+    method: &Method,
+    generator: &Generator,
+    query: &Query<'_>,
+    budget: &Budget,
+) -> Result<Solution, Failure> {
+    match method {
+        Method::Uniformization => {
+            Ok(uniformization::solve::<1>(generator, &[query], budget)?.remove(0))
+        }
+        Method::Dense => ladder::solve(generator, query, budget),
+        Method::Implicit(pattern) => implicit::solve(generator, pattern, query, budget),
     }
 }

@@ -1,0 +1,113 @@
+//! Strongly connected components, by Pearce's variant (2016) of Tarjan's search, without recursion.
+
+use phasework_model::task::Failure;
+
+use super::Generator;
+use crate::Budget;
+
+/// The strongly connected components of a chain, numbered so that rates lead only to later ones.
+pub(crate) struct Classes {
+    class_of: Vec<u32>,
+    starts: Vec<u32>,
+    members: Vec<u32>,
+    closed: Vec<bool>,
+}
+
+/// A state on the search path.
+struct Visit {
+    state: u32,
+    /// How many of its targets are done.
+    done: u32,
+    is_root: bool,
+}
+
+impl Classes {
+    pub fn of(generator: &Generator, budget: &Budget) -> Result<Self, Failure> {
+        let states = generator.states();
+        budget.admit(generator.bytes() + 28 * states as u64, "finding the chain's classes")?;
+        let (class_of, count) = search(generator, budget)?;
+        let mut starts = vec![0; count + 1];
+        class_of.iter().for_each(|&class| starts[class as usize + 1] += 1);
+        (0..count).for_each(|class| starts[class + 1] += starts[class]);
+        let (mut next, mut members) = (starts.clone(), vec![0; states]);
+        let mut closed = vec![true; count];
+        for (state, &class) in class_of.iter().enumerate() {
+            let slot = &mut next[class as usize];
+            members[*slot as usize] = state as u32;
+            *slot += 1;
+            let leaves = |target: &u32| class_of[*target as usize] != class;
+            if generator.exit(state) > 0.0
+                || count > 1 && generator.targets(state).iter().any(leaves)
+            {
+                closed[class as usize] = false;
+            }
+        }
+        Ok(Self { class_of, starts, members, closed })
+    }
+
+    pub fn count(&self) -> usize {
+        self.closed.len()
+    }
+
+    #[inline]
+    pub fn class_of(&self, state: usize) -> usize {
+        self.class_of[state] as usize
+    }
+
+    /// In increasing order.
+    pub fn members(&self, class: usize) -> &[u32] {
+        &self.members[self.starts[class] as usize..self.starts[class + 1] as usize]
+    }
+
+    /// Whether no rate and no exit leaves it.
+    pub fn is_closed(&self, class: usize) -> bool {
+        self.closed[class]
+    }
+}
+
+/// Each state's class, and the number of classes.
+fn search(generator: &Generator, budget: &Budget) -> Result<(Vec<u32>, usize), Failure> {
+    // 0 until visited, then the earliest open state it reaches, and at last its class, counted
+    // down from `u32::MAX` so that finished states compare as later than all open ones.
+    let mut marks = vec![0_u32; generator.states()];
+    let (mut visited, mut class) = (0, u32::MAX);
+    let (mut path, mut waiting) = (Vec::<Visit>::new(), Vec::<u32>::new());
+    for start in 0..generator.states() {
+        if marks[start] != 0 {
+            continue;
+        }
+        visited += 1;
+        marks[start] = visited;
+        path.push(Visit { state: start as u32, done: 0, is_root: true });
+        'path: while let Some(visit) = path.last_mut() {
+            budget.check()?;
+            let state = visit.state as usize;
+            for &target in &generator.targets(state)[visit.done as usize..] {
+                let mark = marks[target as usize];
+                if mark == 0 {
+                    visited += 1;
+                    marks[target as usize] = visited;
+                    path.push(Visit { state: target, done: 0, is_root: true });
+                    continue 'path;
+                }
+                if mark < marks[state] {
+                    (marks[state], visit.is_root) = (mark, false);
+                }
+                visit.done += 1;
+            }
+            if visit.is_root {
+                let root = marks[state];
+                while let Some(member) = waiting.pop_if(|member| marks[*member as usize] >= root) {
+                    marks[member as usize] = class;
+                }
+                marks[state] = class;
+                class -= 1;
+            } else {
+                waiting.push(visit.state);
+            }
+            path.pop();
+        }
+    }
+    marks.iter_mut().for_each(|mark| *mark -= class + 1);
+    Ok((marks, (u32::MAX - class) as usize))
+}

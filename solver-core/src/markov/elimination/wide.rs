@@ -1,0 +1,107 @@
+//! Positive numbers that neither overflow nor underflow.
+
+use std::ops::{Add, AddAssign, Div, Mul};
+
+/// What elimination computes with. It never subtracts.
+pub(in crate::markov) trait Number:
+    Copy
+    + PartialEq
+    + From<f64>
+    + Add<Output = Self>
+    + AddAssign
+    + Mul<Output = Self>
+    + Div<Output = Self>
+{
+    const ZERO: Self;
+}
+
+impl Number for f64 {
+    const ZERO: Self = 0.0;
+}
+
+/// `digits * STRIDE^scale`, with `digits` zero or between `1 / STRIDE` and `STRIDE`. The weights of
+/// a long queue's two ends easily differ by more than doubles can hold.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::markov) struct Wide {
+    digits: f64,
+    scale: i64,
+}
+
+/// 2^256.
+const STRIDE: f64 = f64::from_bits((1023 + 256) << 52);
+
+impl Number for Wide {
+    const ZERO: Self = Self { digits: 0.0, scale: i64::MIN / 4 };
+}
+
+impl Wide {
+    #[inline]
+    fn new(mut digits: f64, mut scale: i64) -> Self {
+        if digits == 0.0 {
+            return Self::ZERO;
+        }
+        debug_assert!(digits > 0.0 && digits.is_finite());
+        while digits >= STRIDE && digits.is_finite() {
+            (digits, scale) = (digits / STRIDE, scale + 1);
+        }
+        while digits.abs() < 1.0 / STRIDE {
+            (digits, scale) = (digits * STRIDE, scale - 1);
+        }
+        Self { digits, scale }
+    }
+
+    /// The nearest double, which may be 0 or infinite.
+    #[inline]
+    pub fn narrow(self) -> f64 {
+        let factor = if self.scale < 0 { 1.0 / STRIDE } else { STRIDE };
+        (0..self.scale.unsigned_abs().min(6)).fold(self.digits, |value, _| value * factor)
+    }
+}
+
+impl From<f64> for Wide {
+    #[inline]
+    fn from(value: f64) -> Self {
+        Self::new(value, 0)
+    }
+}
+
+impl Add for Wide {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, other: Self) -> Self {
+        let (high, low) = if self.scale >= other.scale { (self, other) } else { (other, self) };
+        let aligned = match high.scale - low.scale {
+            0 => low.digits,
+            1 => low.digits / STRIDE,
+            2 => low.digits / STRIDE / STRIDE,
+            _ => return high,
+        };
+        Self::new(high.digits + aligned, high.scale)
+    }
+}
+
+impl AddAssign for Wide {
+    #[inline]
+    fn add_assign(&mut self, other: Self) {
+        *self = *self + other;
+    }
+}
+
+impl Mul for Wide {
+    type Output = Self;
+
+    #[inline]
+    fn mul(self, other: Self) -> Self {
+        Self::new(self.digits * other.digits, self.scale + other.scale)
+    }
+}
+
+impl Div for Wide {
+    type Output = Self;
+
+    #[inline]
+    fn div(self, other: Self) -> Self {
+        Self::new(self.digits / other.digits, self.scale - other.scale)
+    }
+}

@@ -1,0 +1,217 @@
+//! The product of a vector and a generator, laid out for speed.
+//!
+//! Each state *pulls* its inflow `Σ x[i] rate(i, j)`, adding the terms in the order of their
+//! sources and never fusing a multiplication with an addition. So threads share no sum, and every
+//! layout and instruction set gives the same bits.
+//!
+//! A kernel's vector holds the states in the generator's order, filled up to whole slices, with a
+//! margin of zeros at each end. With several lanes, the lanes of one state lie together.
+
+mod rows;
+mod runs;
+mod transpose;
+
+#[cfg(test)]
+mod tests;
+
+use phasework_model::task::Failure;
+use pulp::Arch;
+use rayon::prelude::*;
+
+use super::Generator;
+use super::accuracy::{ROUNDING, roundings_in_sum};
+use super::sparse::Sparse;
+use crate::Budget;
+use runs::Runs;
+
+/// The states that are computed together, and the vectors that are solved side by side.
+pub(super) const WIDTH: usize = 8;
+pub(super) const MARGIN: usize = WIDTH;
+/// The states that one thread takes at a time.
+pub(super) const CHUNK: usize = 8192;
+/// With fewer chunks, waking threads costs more than it saves.
+const THREADED_FROM: usize = 4;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Layout {
+    /// For one vector.
+    Single,
+    /// For [`WIDTH`] vectors.
+    Lanes,
+}
+
+/// The rates into one chunk of states.
+enum Inflows {
+    Rows(Sparse),
+    Runs(Runs),
+}
+
+pub(super) struct Kernel {
+    chunks: Vec<Inflows>,
+    /// By position, without margins.
+    outflows: Vec<f64>,
+    /// The roundings in the longest sum of a state that can be left, and of one that cannot.
+    roundings: (f64, f64),
+    pub arch: Arch,
+}
+
+/// What a Gauss-Seidel sweep over one chunk may read and write.
+struct Sweep<'a> {
+    /// The whole vector before the sweep.
+    old: &'a [f64],
+    /// One thread's part of the new vector, and its index in the whole.
+    new: &'a mut [f64],
+    new_start: usize,
+    /// The index in the whole vector of the chunk's first state.
+    start: usize,
+    outflows: &'a [f64],
+}
+
+impl Kernel {
+    pub fn new(generator: &Generator, layout: Layout, budget: &Budget) -> Result<Self, Failure> {
+        budget.admit(generator.bytes() * 5 / 2, "the chain's generator")?;
+        let length = generator.states().next_multiple_of(WIDTH);
+        let mut outflows = vec![0.0; length];
+        for (position, outflow) in outflows[..generator.states()].iter_mut().enumerate() {
+            *outflow = generator.outflow(generator.state_at(position));
+        }
+        let inflows = transpose::inflows(generator, length, budget)?;
+        let mut longest = [0, 0];
+        for (position, &outflow) in outflows.iter().enumerate() {
+            let longest = &mut longest[usize::from(outflow == 0.0)];
+            *longest = inflows.span(position).len().max(*longest);
+        }
+        let lay_out = |chunk: usize| {
+            budget.check()?;
+            let rows = chunk * CHUNK..length.min((chunk + 1) * CHUNK);
+            let runs = (layout == Layout::Single).then(|| Runs::new(&inflows, rows.clone()));
+            Ok(runs.flatten().map_or_else(|| Inflows::Rows(inflows.part(rows)), Inflows::Runs))
+        };
+        let chunks: Result<_, Failure> = match length.div_ceil(CHUNK) {
+            count @ ..THREADED_FROM => (0..count).map(lay_out).collect(),
+            count => (0..count).into_par_iter().map(lay_out).collect(),
+        };
+        // The outflow is itself a rounded sum.
+        let targets = (0..generator.states()).map(|state| generator.targets(state).len()).max();
+        let live = roundings_in_sum(longest[0].max(targets.unwrap_or(0)));
+        let roundings = (live, roundings_in_sum(longest[1]));
+        Ok(Self { chunks: chunks?, outflows, roundings, arch: Arch::new() })
+    }
+
+    /// The number of positions, margins aside.
+    pub fn length(&self) -> usize {
+        self.outflows.len()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        let chunks = self.chunks.iter().map(|chunk| match chunk {
+            Inflows::Rows(rows) => rows.bytes(),
+            Inflows::Runs(runs) => runs.bytes(),
+        });
+        chunks.sum::<u64>() + 8 * self.length() as u64
+    }
+
+    /// The relative error that rounding can leave in any entry after `steps` steps.
+    pub fn rounding(&self, steps: usize) -> f64 {
+        ROUNDING * ((steps + 1) as f64 * (4.0 + self.roundings.0) + self.roundings.1)
+    }
+
+    pub fn zeros(&self, lanes: usize) -> Vec<f64> {
+        vec![0.0; (self.length() + 2 * MARGIN) * lanes]
+    }
+
+    /// Calls `work` for each chunk of a vector with `lanes` lanes, and for its own `extra`.
+    pub fn for_chunks<T: Send>(
+        &self,
+        vector: &mut [f64],
+        lanes: usize,
+        extras: &mut [T],
+        work: impl Fn(usize, &mut [f64], &mut T) + Sync,
+    ) {
+        let inner = &mut vector[MARGIN * lanes..(MARGIN + self.length()) * lanes];
+        let work = |(chunk, (values, extra))| work(chunk, values, extra);
+        if self.chunks.len() < THREADED_FROM {
+            inner.chunks_mut(CHUNK * lanes).zip(extras).enumerate().for_each(work);
+        } else {
+            inner.par_chunks_mut(CHUNK * lanes).zip(extras).enumerate().for_each(work);
+        }
+    }
+
+    /// One chunk of `next = current (I + Q / pace)`, for `LANES` vectors.
+    pub fn step<const LANES: usize>(
+        &self,
+        chunk: usize,
+        pace: f64,
+        current: &[f64],
+        next: &mut [f64],
+    ) {
+        let start = chunk * CHUNK;
+        let outflows = &self.outflows[start..start + next.len() / LANES];
+        let step = Step { current, start: start + MARGIN, outflows, pace, period: 1.0 / pace };
+        self.arch.dispatch(
+            #[inline(always)]
+            || match &self.chunks[chunk] {
+                Inflows::Rows(rows) => rows::step::<LANES>(rows, &step, next),
+                Inflows::Runs(runs) => runs.step(&step, next),
+            },
+        );
+    }
+
+    /// One sweep of `new[j] = inflow(j) / outflow(j)`: Gauss-Seidel within each of a few parts of
+    /// the vector, and Jacobi between them. The parts depend on the size alone.
+    pub fn sweep<const BACKWARD: bool>(&self, old: &[f64], new: &mut [f64]) {
+        let chunks_in_part = self.chunks.len().div_ceil(16).max(THREADED_FROM);
+        let sweep_part = |(part, new): (usize, &mut [f64])| {
+            let (first, count) = (part * chunks_in_part, new.len().div_ceil(CHUNK));
+            for turn in 0..count {
+                let chunk = first + if BACKWARD { count - 1 - turn } else { turn };
+                let start = chunk * CHUNK;
+                let mut sweep = Sweep {
+                    old,
+                    new: &mut *new,
+                    new_start: first * CHUNK + MARGIN,
+                    start: start + MARGIN,
+                    outflows: &self.outflows[start..self.length().min(start + CHUNK)],
+                };
+                self.arch.dispatch(
+                    #[inline(always)]
+                    || match &self.chunks[chunk] {
+                        Inflows::Rows(rows) => rows::sweep::<BACKWARD>(rows, &mut sweep),
+                        Inflows::Runs(runs) => runs.sweep::<BACKWARD>(&mut sweep),
+                    },
+                );
+            }
+        };
+        let inner = &mut new[MARGIN..MARGIN + self.length()];
+        inner.par_chunks_mut(chunks_in_part * CHUNK).enumerate().for_each(sweep_part);
+    }
+}
+
+/// What a step of the uniformized chain over one chunk reads.
+struct Step<'a> {
+    current: &'a [f64],
+    /// The index in `current` of the chunk's first state.
+    start: usize,
+    outflows: &'a [f64],
+    pace: f64,
+    period: f64,
+}
+
+impl Step<'_> {
+    #[inline(always)]
+    fn combine(&self, inflow: f64, own: f64, outflow: f64) -> f64 {
+        flushed((inflow + (self.pace - outflow) * own) * self.period)
+    }
+}
+
+#[inline(always)]
+fn balanced(inflow: f64, outflow: f64) -> f64 {
+    // Only the filling of the last slice has no outflow, and it has no inflow either.
+    flushed(inflow / if outflow > 0.0 { outflow } else { 1.0 })
+}
+
+/// Subnormal numbers make some processors a hundred times slower.
+#[inline(always)]
+pub(super) fn flushed(value: f64) -> f64 {
+    if value.abs() < f64::MIN_POSITIVE { 0.0 } else { value }
+}

@@ -1,0 +1,43 @@
+//! Inflows state by state: for lanes, and for chains without runs.
+
+use super::{Step, Sweep, balanced};
+use crate::markov::sparse::{Rates, Sparse};
+
+#[inline(always)]
+fn entries(rows: &Sparse, row: usize) -> impl Iterator<Item = (usize, f64)> {
+    let Rates::Plain(rates) = &rows.rates else { unreachable!("a chunk's rows have no palette") };
+    let span = rows.span(row);
+    let pairs = rows.columns[span.clone()].iter().zip(&rates[span]);
+    pairs.map(|(&source, &rate)| (source as usize, rate))
+}
+
+#[inline(always)]
+pub(super) fn step<const LANES: usize>(rows: &Sparse, step: &Step<'_>, next: &mut [f64]) {
+    let (current, _) = step.current.as_chunks::<LANES>();
+    let states = next.as_chunks_mut::<LANES>().0.iter_mut().zip(&current[step.start..]);
+    for (row, ((next, own), &outflow)) in states.zip(step.outflows).enumerate() {
+        let mut inflow = [0.0; LANES];
+        for (source, rate) in entries(rows, row) {
+            let source = &current[source];
+            for lane in 0..LANES {
+                inflow[lane] += rate * source[lane];
+            }
+        }
+        *next = std::array::from_fn(|lane| step.combine(inflow[lane], own[lane], outflow));
+    }
+}
+
+#[inline(always)]
+pub(super) fn sweep<const BACKWARD: bool>(rows: &Sparse, sweep: &mut Sweep<'_>) {
+    for turn in 0..rows.rows() {
+        let row = if BACKWARD { rows.rows() - 1 - turn } else { turn };
+        let own = sweep.start + row - sweep.new_start;
+        let done = if BACKWARD { own + 1..sweep.new.len() } else { 0..own };
+        let mut inflow = 0.0;
+        for (source, rate) in entries(rows, row) {
+            let near = source.wrapping_sub(sweep.new_start);
+            inflow += rate * if done.contains(&near) { sweep.new[near] } else { sweep.old[source] };
+        }
+        sweep.new[own] = balanced(inflow, sweep.outflows[row]);
+    }
+}

@@ -1,0 +1,59 @@
+//! The choice of method for an irreducible chain: `π Q = 0`.
+
+use phasework_model::task::Failure;
+
+use super::aggregation::Aggregation;
+use super::iteration::{Iteration, Patience};
+use crate::Budget;
+use crate::markov::elimination::{Pattern, Wide};
+use crate::markov::{Accuracy, Generator, Tolerance};
+
+/// Up to this many states, elimination is quick whatever the fill.
+pub(super) const ALWAYS_DIRECT: usize = 400;
+
+/// The stationary weights in any scale. The absolute error is for each unit of their sum.
+pub(super) fn balance(
+    generator: &Generator,
+    tolerance: Tolerance,
+    budget: &Budget,
+) -> Result<(Vec<Wide>, Accuracy), Failure> {
+    let (states, entries) = (generator.states(), generator.entries());
+    let eliminate = |most_work: f64| -> Result<Option<(Vec<Wide>, Accuracy)>, Failure> {
+        let Some(pattern) = Pattern::new(generator, None, most_work, budget)? else {
+            return Ok(None);
+        };
+        let (weights, relative) = pattern.balance(generator, budget)?;
+        Ok(Some((weights, Accuracy { relative, absolute: 0.0 })))
+    };
+    // Thin chains (queues, grids) fill in little and mix slowly; the others are the reverse.
+    let is_thin = entries <= 5 * states;
+    if (is_thin || states <= 10 * ALWAYS_DIRECT)
+        && let Some(solved) = eliminate(5e7 + 2e3 * entries as f64)?
+    {
+        return Ok(solved);
+    }
+
+    let mut iteration = Iteration::new(generator, tolerance, budget)?;
+    let mut found = iteration.run(Patience::Brief)?;
+    let is_enough =
+        |found: Option<Accuracy>| found.is_some_and(|a| a.relative <= tolerance.relative);
+    if !is_enough(found)
+        && let Some(aggregation) = Aggregation::new(generator, budget)?
+    {
+        iteration.aggregate(aggregation);
+        found = iteration.run(Patience::Brief)?;
+    }
+    if !is_enough(found) {
+        if let Some(solved) = eliminate(1e11)? {
+            return Ok(solved);
+        }
+        found = iteration.run(Patience::Long)?;
+    }
+    match found {
+        Some(accuracy) => Ok((iteration.into_weights(), accuracy)),
+        None => Err(Failure::unsolved(format!(
+            "the long-run solution of {states} connected states does not converge, and they are \
+             too many to eliminate: the chain mixes too slowly, or nearly falls into parts"
+        ))),
+    }
+}

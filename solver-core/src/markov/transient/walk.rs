@@ -1,0 +1,185 @@
+//! The steps of the uniformized chain, `x(k+1) = x(k) (I + Q/q)`, and weighted sums of them.
+
+use phasework_model::task::Failure;
+
+use super::poisson::Weights;
+use super::settling::Settled;
+use crate::Budget;
+use crate::markov::accuracy::mass;
+use crate::markov::kernel::{CHUNK, Kernel, Layout, MARGIN, WIDTH};
+use crate::markov::{Accuracy, Generator, Tolerance};
+
+/// Longer walks look out for having settled, and so are not taken in lanes.
+pub(super) const WATCHED_FROM: usize = 4096;
+
+/// What is wanted from the walk of one vector.
+pub(super) struct Walk<'a> {
+    pub initial: &'a [f64],
+    /// The vector `Σ weight(k) x(k)` is wanted for each that is given.
+    pub sums: [Option<&'a Weights>; 2],
+    /// The numbers `x(k) · max(0, sign reward)` are wanted for each reward and sign.
+    pub rewards: &'a [(&'a [f64], f64)],
+    /// The first step whose rewards are wanted.
+    pub read_from: usize,
+    /// The step after the last.
+    pub end: usize,
+    pub tolerance: Tolerance,
+}
+
+pub(super) struct Walked {
+    pub sums: [Vec<f64>; 2],
+    /// For each reward, its values from the step `read_from` on.
+    pub series: Vec<Vec<f64>>,
+    /// Of every `x(k)`.
+    pub accuracy: Accuracy,
+}
+
+/// One chunk's part of the sums, which stays with the thread that has the chunk in its cache.
+struct Tally {
+    sums: [Vec<f64>; 2],
+    rewards: Vec<Vec<f64>>,
+    /// The latest step's value of each reward in each lane.
+    values: Vec<[f64; WIDTH]>,
+}
+
+/// Takes up to `LANES` walks together, where `LANES` is 1 or [`WIDTH`].
+pub(super) fn walk<const LANES: usize>(
+    generator: &Generator,
+    walks: &[Walk<'_>],
+    budget: &Budget,
+) -> Result<Vec<Walked>, Failure> {
+    let kernel =
+        generator.kernel(if LANES == 1 { Layout::Single } else { Layout::Lanes }, budget)?;
+    let (states, pace) = (generator.states(), generator.pace());
+    let end = walks.iter().map(|walk| walk.end).max().unwrap_or(0);
+    let rewards = walks.iter().map(|walk| walk.rewards.len()).max().unwrap_or(0);
+    let read_from = walks.iter().map(|walk| walk.read_from).min().unwrap_or(0);
+    let numbers = LANES * (states * (6 + rewards) + rewards * end.saturating_sub(read_from));
+    budget.admit(generator.bytes() + 8 * numbers as u64, "the transient solution")?;
+
+    let (mut current, mut next) = (kernel.zeros(LANES), kernel.zeros(LANES));
+    for (lane, walk) in walks.iter().enumerate() {
+        for position in 0..states {
+            next[(MARGIN + position) * LANES + lane] = walk.initial[generator.state_at(position)];
+        }
+    }
+    let tally = |start| Tally::new::<LANES>(generator, kernel, walks, start, rewards);
+    let mut tallies: Vec<Tally> = (0..kernel.length()).step_by(CHUNK).map(tally).collect();
+    let mut series: Vec<_> =
+        walks.iter().map(|walk| vec![Vec::new(); walk.rewards.len()]).collect();
+    let (mut checkpoint, mut settled) = (WATCHED_FROM / 4, None);
+    for step in 0..end {
+        budget.check()?;
+        let weights = [0, 1].map(|sum| {
+            let weight = |walk: &Walk<'_>| walk.sums[sum].map_or(0.0, |weights| weights.at(step));
+            std::array::from_fn(|lane| walks.get(lane % LANES).map_or(0.0, weight))
+        });
+        kernel.for_chunks(&mut next, LANES, &mut tallies, |chunk, next, tally| {
+            if step > 0 {
+                kernel.step::<LANES>(chunk, pace, &current, next);
+            }
+            kernel.arch.dispatch(
+                #[inline(always)]
+                || tally.add::<LANES>(next, &weights, step >= read_from),
+            );
+        });
+        for (lane, (walk, series)) in walks.iter().zip(&mut series).enumerate() {
+            if (walk.read_from..walk.end).contains(&step) {
+                for (reward, values) in series.iter_mut().enumerate() {
+                    values.push(tallies.iter().map(|tally| tally.values[reward][lane]).sum());
+                }
+            }
+        }
+        if end > WATCHED_FROM && step == checkpoint && 2 * step < end {
+            checkpoint += checkpoint / 4;
+            let [before, now] = [&current, &next].map(|x| by_state(generator, x[MARGIN..].iter()));
+            let noise = kernel.rounding(1) - kernel.rounding(0);
+            settled = Settled::detect(generator, &before, now, step, &walks[0], noise);
+            if settled.is_some() {
+                break;
+            }
+        }
+        std::mem::swap(&mut current, &mut next);
+    }
+    drop((current, next));
+
+    let finish = |(lane, (walk, series)): (usize, (&Walk<'_>, _))| {
+        let sums = [0, 1].map(|sum| {
+            let values = tallies.iter().flat_map(|t| t.sums[sum].iter().skip(lane).step_by(LANES));
+            walk.sums[sum].map_or_else(Vec::new, |_| by_state(generator, values))
+        });
+        let flushed = if mass(walk.initial) > 0.0 { (states * walk.end) as f64 } else { 0.0 };
+        let accuracy =
+            Accuracy { relative: kernel.rounding(walk.end), absolute: flushed * f64::MIN_POSITIVE };
+        let mut walked = Walked { sums, series, accuracy };
+        if let Some(settled) = &settled {
+            settled.complete(walk, &mut walked, budget)?;
+        }
+        Ok(walked)
+    };
+    walks.iter().zip(series).enumerate().map(finish).collect()
+}
+
+fn by_state<'a>(generator: &Generator, by_position: impl Iterator<Item = &'a f64>) -> Vec<f64> {
+    let mut values = vec![0.0; generator.states()];
+    for (position, &value) in by_position.take(generator.states()).enumerate() {
+        values[generator.state_at(position)] = value;
+    }
+    values
+}
+
+impl Tally {
+    fn new<const LANES: usize>(
+        generator: &Generator,
+        kernel: &Kernel,
+        walks: &[Walk<'_>],
+        start: usize,
+        rewards: usize,
+    ) -> Self {
+        let length = CHUNK.min(kernel.length() - start) * LANES;
+        let is_wanted = |sum: usize| walks.iter().any(|walk| walk.sums[sum].is_some());
+        let interleave = |reward: usize| {
+            let mut values = vec![0.0; length];
+            for (lane, walk) in walks.iter().enumerate() {
+                let Some(&(reward, sign)) = walk.rewards.get(reward) else { continue };
+                for position in start..generator.states().min(start + CHUNK) {
+                    let value = sign * reward[generator.state_at(position)];
+                    values[(position - start) * LANES + lane] =
+                        if value < 0.0 { 0.0 } else { value };
+                }
+            }
+            values
+        };
+        Self {
+            sums: [0, 1].map(|sum| vec![0.0; if is_wanted(sum) { length } else { 0 }]),
+            rewards: (0..rewards).map(interleave).collect(),
+            values: vec![[0.0; WIDTH]; rewards],
+        }
+    }
+
+    #[inline(always)]
+    fn add<const LANES: usize>(&mut self, vector: &[f64], weights: &[[f64; WIDTH]; 2], read: bool) {
+        let blocks = vector.as_chunks::<WIDTH>().0;
+        for (sums, &weights) in self.sums.iter_mut().zip(weights) {
+            if weights != [0.0; WIDTH] {
+                for (sums, block) in sums.as_chunks_mut::<WIDTH>().0.iter_mut().zip(blocks) {
+                    *sums =
+                        std::array::from_fn(|index| sums[index] + weights[index] * block[index]);
+                }
+            }
+        }
+        for (reward, values) in self.rewards.iter().zip(&mut self.values).filter(|_| read) {
+            // Each lane has one partial sum for each position in a slice, however many lanes run.
+            let mut partial = [[0.0; WIDTH]; LANES];
+            let slices = reward.as_chunks::<WIDTH>().0.as_chunks::<LANES>().0;
+            for (rewards, blocks) in slices.iter().zip(blocks.as_chunks::<LANES>().0) {
+                for ((sums, reward), block) in partial.iter_mut().zip(rewards).zip(blocks) {
+                    *sums = std::array::from_fn(|index| sums[index] + reward[index] * block[index]);
+                }
+            }
+            for (lane, value) in values[..LANES].iter_mut().enumerate() {
+                *value = partial.as_flattened().iter().skip(lane).step_by(LANES).sum();
+            }
+        }
+    }
+}
