@@ -34,8 +34,7 @@ pub(in crate::markov) struct Pattern {
     pub work: f64,
 }
 
-/// Ascending lists of states, one for each state.
-#[derive(Clone)]
+/// Lists of states, one for each state.
 pub(super) struct Lists {
     pub starts: Vec<usize>,
     pub items: Vec<u32>,
@@ -66,6 +65,7 @@ impl Lists {
         Self { starts, items }
     }
 
+    /// Its lists ascend.
     fn transposed(&self) -> Self {
         let count = self.starts.len() - 1;
         Self::collect(count, |add| {
@@ -173,8 +173,12 @@ fn minimum_degree(neighbours: &Lists, budget: &Budget) -> Result<Vec<u32>, Failu
     if count < ORDERED_FROM {
         return Ok((0..count as u32).collect());
     }
-    let starts: Vec<i64> = neighbours.starts.iter().map(|&start| start as i64).collect();
-    let items: Vec<i64> = neighbours.items.iter().map(|&item| i64::from(item)).collect();
+    // The library wants each list ascending, without repeats and with the diagonal.
+    let (sorted, mut starts, mut items) = (neighbours.transposed(), vec![0_i64], Vec::new());
+    for state in 0..count {
+        items.extend(sorted.get(state).chunk_by(u32::eq).map(|same| i64::from(same[0])));
+        starts.push(items.len() as i64);
+    }
     let is_quick = items.len() < 400_000;
     let order = move || {
         let (order, ..) = amd::order(count as i64, &starts, &items, &amd::Control::default())
