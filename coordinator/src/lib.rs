@@ -2,6 +2,7 @@
 
 mod engine;
 mod executor;
+mod plan;
 mod run;
 
 use phasework_model::request::Request;
@@ -9,6 +10,6 @@ use phasework_model::results::Plan;
 use phasework_model::task::Failure;
 
 /// The dependency graphs and tasks of a request's first point.
-pub fn plan(_request: &Request) -> Result<Plan, Failure> {
-    todo!("lead")
+pub fn plan(request: &Request) -> Result<Plan, Failure> {
+    run::plan(request)
 }

@@ -56,6 +56,13 @@ impl Journal {
         self.entries.lock().unwrap_or_else(PoisonError::into_inner).1.push(intermediate);
     }
 
+    pub fn absorb(&self, other: Journal) {
+        let (notes, intermediates) = other.into_entries();
+        let mut entries = self.entries.lock().unwrap_or_else(PoisonError::into_inner);
+        entries.0.extend(notes);
+        entries.1.extend(intermediates);
+    }
+
     pub fn into_entries(self) -> (IndexSet<Note>, Vec<Intermediate>) {
         self.entries.into_inner().unwrap_or_else(PoisonError::into_inner)
     }

@@ -1,0 +1,82 @@
+//! Which transitions can fire in a stage.
+
+use hashbrown::HashMap;
+use phasework_model::ids::{PlaceId, TransitionId};
+use phasework_model::net::{Delay, Timing, Transition};
+
+use super::anatomy::Anatomy;
+use super::ranges::{Constants, Range, Sketch};
+use super::timeline::Timeline;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Activity {
+    pub live: Vec<TransitionId>,
+    /// The live timers that may fall due at the very instant that enables them.
+    pub prompt: Vec<TransitionId>,
+}
+
+pub(crate) struct Survey<'a> {
+    anatomy: &'a Anatomy,
+    transitions: &'a [TransitionId],
+    sketch: Sketch<'a>,
+}
+
+impl<'a> Survey<'a> {
+    pub fn new(
+        anatomy: &'a Anatomy,
+        transitions: &'a [TransitionId],
+        constants: Constants<'_>,
+    ) -> Self {
+        let mut roots = Vec::new();
+        for transition in transitions.iter().map(|id| anatomy.transition(*id)) {
+            roots.push(transition.guard);
+            roots.extend(transition.timing.exprs());
+        }
+        Self { anatomy, transitions, sketch: Sketch::new(anatomy, roots, constants) }
+    }
+
+    pub fn activity(&mut self, tokens: impl Fn(PlaceId) -> Range) -> Activity {
+        self.sketch.assume(tokens);
+        let matching = |among: &[TransitionId], test: fn(&Self, &Transition) -> bool| -> Vec<_> {
+            among.iter().copied().filter(|id| test(self, self.anatomy.transition(*id))).collect()
+        };
+        let live = matching(self.transitions, Self::is_live);
+        Activity { prompt: matching(&live, Self::is_prompt), live }
+    }
+
+    /// The distinct activities of a timeline, and which one each stage has.
+    pub fn along(&mut self, timeline: &Timeline) -> (Vec<Activity>, Vec<usize>) {
+        let mut distinct = indexmap::IndexSet::new();
+        let mut by_marking = HashMap::new();
+        let stages = timeline.stages.iter().map(|stage| {
+            *by_marking.entry(&stage.marking).or_insert_with(|| {
+                distinct
+                    .insert_full(self.activity(|place| timeline.tokens(&stage.marking, place)))
+                    .0
+            })
+        });
+        let of_stage = stages.collect();
+        (distinct.into_iter().collect(), of_stage)
+    }
+
+    fn is_live(&self, transition: &Transition) -> bool {
+        match &transition.timing {
+            // A paused timer must still hear of the firings that restart it.
+            Timing::Timer { keeps_age: true, restart_on, .. } if !restart_on.is_empty() => true,
+            Timing::Rate { rate, .. } if self.sketch.range(*rate).is_zero() => false,
+            _ => !self.sketch.range(transition.guard).is_zero(),
+        }
+    }
+
+    fn is_prompt(&self, transition: &Transition) -> bool {
+        let Timing::Timer { delay, keeps_age, .. } = transition.timing else { return false };
+        let (shortest, longest) = match delay {
+            Delay::Fixed(delay) => (delay, delay),
+            Delay::Uniform { low, high } => (low, high),
+            _ => return false,
+        };
+        let (shortest, longest) = (self.sketch.range(shortest), self.sketch.range(longest));
+        // A fixed timer that is paused just as it falls due resumes with nothing left.
+        longest.low <= 0.0 || (keeps_age && shortest.high >= longest.low)
+    }
+}

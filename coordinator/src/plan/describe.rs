@@ -1,0 +1,321 @@
+//! Writes out the dependency graphs and the tasks, for `plan`.
+
+use indexmap::{IndexMap, IndexSet};
+use phasework_model::ids::{EntityId, PhaseId, QueryId, TransitionId};
+use phasework_model::request::{Algorithm, Conduit, Settings};
+use phasework_model::results::{ConnectionPlan, PhasePlan, Plan, PlannedTask, Relation, Role};
+
+use super::activity::Survey;
+use super::algorithms::Assignment;
+use super::anatomy::{Anatomy, LinkKind, sorted};
+use super::course::{Course, Leg};
+use super::dependencies::Item;
+use super::ranges::{Constants, Range};
+use super::shape::Regime;
+use super::split::{self, Piece};
+use super::steps::Unit;
+use super::timeline::Timeline;
+use super::{Blueprint, phase_name};
+
+/// What the one graph of a model without phases is called.
+const ONLY_PHASE: &str = "always";
+
+pub(crate) fn describe(
+    blueprint: &Blueprint,
+    settings: &Settings,
+    constants: Constants<'_>,
+) -> Plan {
+    let layout = blueprint.layout(settings, constants);
+    let connections = connections(blueprint);
+    let mut writer = Writer {
+        blueprint,
+        anatomy: &blueprint.anatomy,
+        phases: phases(&blueprint.anatomy, &connections, constants),
+        tasks: Vec::new(),
+        notes: layout.note.into_iter().collect(),
+        solver_of: vec![None; blueprint.anatomy.net.queries.len()],
+    };
+    for step in layout.steps {
+        let first = writer.tasks.len();
+        for unit in step.rounds.iter().flatten() {
+            let (needs, inputs) = writer.connection_inputs(unit, &step.unknowns);
+            let start = writer.tasks.len();
+            if layout.together || unit.entities.len() <= 1 {
+                writer.closed(&unit.entities, &unit.queries);
+            } else {
+                let split = split::split(writer.anatomy, unit, settings, constants);
+                writer.notes.extend(split.notes);
+                split.pieces.iter().for_each(|piece| writer.piece(piece, settings));
+            }
+            for task in &mut writer.tasks[start..] {
+                task.needs = sorted(task.needs.iter().chain(&needs).copied());
+                task.inputs.extend(inputs.iter().cloned());
+            }
+        }
+        if !step.unknowns.is_empty() {
+            writer.tasks[first..].iter_mut().for_each(|task| task.iterated = true);
+            let measures = &writer.anatomy.net.measures;
+            let names: Vec<&str> =
+                step.unknowns.iter().map(|id| &measures[id.index()].name[..]).collect();
+            writer.notes.insert(format!(
+                "{} depend on themselves, and are iterated to a fixed point",
+                names.join(", ")
+            ));
+        }
+    }
+    for id in 0..writer.tasks.len() {
+        let longest = writer.tasks[id].needs.iter().map(|need| writer.tasks[*need].order).max();
+        (writer.tasks[id].id, writer.tasks[id].order) = (id, longest.unwrap_or(0) + 1);
+    }
+
+    let mut plan = Plan::default();
+    for ((from, to), measures) in connections {
+        let mut connection = ConnectionPlan::default();
+        (connection.from, connection.to) =
+            (writer.anatomy.name(from).into(), writer.anatomy.name(to).into());
+        connection.measures = measures;
+        plan.connections.push(connection);
+    }
+    (plan.phases, plan.tasks, plan.notes) =
+        (writer.phases, writer.tasks, writer.notes.into_iter().collect());
+    plan
+}
+
+type Connections = IndexMap<(EntityId, EntityId), Vec<String>>;
+
+fn connections(blueprint: &Blueprint) -> Connections {
+    let (anatomy, all) = (&blueprint.anatomy, &blueprint.dependencies);
+    let mut found = Connections::new();
+    for to in (0..anatomy.names.len()).map(EntityId::new) {
+        let used = all.used_by([Item::Entity(to)], |item| matches!(item, Item::Param(_)));
+        for measure in used.into_iter().filter_map(Item::measure) {
+            let queries = all
+                .used_by([Item::Measure(measure)], Item::is_value)
+                .into_iter()
+                .filter_map(Item::query);
+            for from in sorted(queries.flat_map(|query| anatomy.entities_observed(query))) {
+                found
+                    .entry((from, to))
+                    .or_default()
+                    .push(anatomy.net.measures[measure.index()].name.clone());
+            }
+        }
+    }
+    found
+}
+
+/// For each phase, the transitions that make a relation and are live in some occurrence of it.
+fn linking_transitions(anatomy: &Anatomy, constants: Constants<'_>) -> Vec<Vec<TransitionId>> {
+    let all = (0..anatomy.links.len()).map(TransitionId::new);
+    let linking: Vec<TransitionId> =
+        all.filter(|id| !anatomy.links[id.index()].is_empty()).collect();
+    let mut survey = Survey::new(anatomy, &linking, constants);
+    let phases = &anatomy.net.phases;
+    let mut live = vec![Vec::new(); phases.len().max(1)];
+    match Timeline::unroll(anatomy, anatomy.timeline_for(&[], &linking, &[]), constants) {
+        Ok(timeline) => {
+            let (activities, activity_of) = survey.along(&timeline);
+            let stages = timeline.stages.iter().map(|stage| stage.phase.map_or(0, PhaseId::index));
+            for (phase, activity) in sorted(stages.zip(activity_of)) {
+                live[phase].extend(&activities[activity].live);
+            }
+        }
+        Err(_) => {
+            for (running, live) in phases.iter().zip(&mut live) {
+                let tokens = |place| match anatomy.net.places
+                    [phasework_model::ids::PlaceId::index(place)]
+                .entity
+                {
+                    None => Range::exactly(f64::from(place == running.place)),
+                    Some(_) => Range::TOKENS,
+                };
+                *live = survey.activity(tokens).live;
+            }
+        }
+    }
+    live.into_iter().map(sorted).collect()
+}
+
+fn phases(
+    anatomy: &Anatomy,
+    connections: &Connections,
+    constants: Constants<'_>,
+) -> Vec<PhasePlan> {
+    let phase = |(index, live): (usize, Vec<TransitionId>)| {
+        let mut edges: Vec<(EntityId, EntityId)> = connections.keys().copied().collect();
+        let mut plan = PhasePlan::default();
+        for id in live {
+            let kinds = anatomy.links[id.index()].iter().map(|link| match link.kind {
+                LinkKind::Event(_) => (link.from, link.to, "event"),
+                LinkKind::Joint => (link.from, link.to, "joint"),
+                _ => (link.from, link.to, "state"),
+            });
+            for (from, to, kind) in sorted(kinds) {
+                edges.push((from, to));
+                let mut relation = Relation::default();
+                (relation.from, relation.to) = (anatomy.name(from).into(), anatomy.name(to).into());
+                (relation.kind, relation.transition) =
+                    (kind.into(), anatomy.transition(id).name.clone());
+                plan.relations.push(relation);
+            }
+        }
+        let mut acts = vec![(false, false); anatomy.names.len()];
+        for (from, to) in edges.into_iter().filter(|(from, to)| from != to) {
+            (acts[from.index()].0, acts[to.index()].1) = (true, true);
+        }
+        let role = |acts| match acts {
+            (true, true) => Role::Mixed,
+            (true, false) => Role::Active,
+            (false, true) => Role::Passive,
+            (false, false) => Role::Neutral,
+        };
+        plan.roles = anatomy.names.iter().cloned().zip(acts.into_iter().map(role)).collect();
+        let named = !anatomy.net.phases.is_empty();
+        plan.name =
+            if named { phase_name(anatomy, PhaseId::new(index)) } else { ONLY_PHASE }.into();
+        plan
+    };
+    linking_transitions(anatomy, constants).into_iter().enumerate().map(phase).collect()
+}
+
+struct Writer<'a> {
+    blueprint: &'a Blueprint,
+    anatomy: &'a Anatomy,
+    phases: Vec<PhasePlan>,
+    tasks: Vec<PlannedTask>,
+    notes: IndexSet<String>,
+    /// The task that gives each query.
+    solver_of: Vec<Option<usize>>,
+}
+
+impl Writer<'_> {
+    /// The tasks whose measures a unit reads, and those measures' names.
+    fn connection_inputs(
+        &self,
+        unit: &Unit,
+        unknowns: &[phasework_model::ids::MeasureId],
+    ) -> (Vec<usize>, Vec<String>) {
+        let settled = unit.connections.iter().filter(|id| !unknowns.contains(id));
+        let used = self
+            .blueprint
+            .dependencies
+            .used_by(settled.map(|id| Item::Measure(*id)), Item::is_value);
+        let needs = used.into_iter().filter_map(|item| self.solver_of[item.query()?.index()]);
+        let names =
+            unit.connections.iter().map(|id| self.anatomy.net.measures[id.index()].name.clone());
+        (sorted(needs), names.collect())
+    }
+
+    fn names(&self, entities: &[EntityId]) -> Vec<String> {
+        entities.iter().map(|id| self.anatomy.name(*id).to_owned()).collect()
+    }
+
+    fn push(&mut self, mut task: PlannedTask, queries: &[QueryId]) {
+        let mut outputs = IndexSet::new();
+        for query in queries {
+            self.solver_of[query.index()] = Some(self.tasks.len());
+            // The points of a curve are listed once, under the curve's name.
+            let name = &self.anatomy.net.queries[query.index()].name;
+            outputs.insert(
+                name.strip_suffix(']')
+                    .and_then(|rest| rest.rsplit_once('['))
+                    .map_or(&name[..], |parts| parts.0),
+            );
+        }
+        task.outputs.extend(outputs.into_iter().map(str::to_owned));
+        task.measures = !queries.is_empty();
+        self.tasks.push(task);
+    }
+
+    fn closed(&mut self, entities: &[EntityId], queries: &[QueryId]) {
+        let mut task = PlannedTask::default();
+        task.entities = self.names(entities);
+        task.phases = self
+            .phases
+            .iter()
+            .take(self.anatomy.net.phases.len())
+            .map(|phase| phase.name.clone())
+            .collect();
+        if entities.len() > 1 {
+            self.phases.iter_mut().for_each(|phase| phase.groups.push(task.entities.clone()));
+        }
+        self.push(task, queries);
+    }
+
+    fn piece(&mut self, piece: &Piece, settings: &Settings) {
+        match piece {
+            Piece::Closed { entities, queries, .. } => self.closed(entities, queries),
+            Piece::Open { course, assignments } => {
+                let first = self.tasks.len();
+                assignments.iter().for_each(|assignment| self.open(course, assignment, first));
+                let phases = course
+                    .timeline
+                    .stages
+                    .iter()
+                    .map(|stage| stage.phase.map_or(0, PhaseId::index));
+                let mut groups = IndexSet::new();
+                for (phase, shape) in sorted(phases.zip(course.shape_of.iter().copied())) {
+                    let merged =
+                        course.shapes[shape].groups.iter().filter(|group| group.members.len() > 1);
+                    groups.extend(
+                        merged.map(|group| {
+                            (phase, course.cast.entities(group.members.iter().copied()))
+                        }),
+                    );
+                }
+                for (phase, entities) in
+                    groups.into_iter().filter(|(_, entities)| entities.len() > 1)
+                {
+                    let names = self.names(&entities);
+                    self.phases[phase].groups.push(names);
+                }
+                if course.regime == Regime::IteratedMeans {
+                    self.notes.insert(
+                        "entities that feed each other are iterated to a fixed point".to_owned(),
+                    );
+                } else if settings.via != Conduit::Paths && settings.algorithm == Algorithm::Resume
+                {
+                    self.notes.insert("only `paths` resumes: these tasks start from time zero, as under `optimized`".to_owned());
+                }
+            }
+        }
+    }
+
+    fn open(&mut self, course: &Course, assignment: &Assignment, first: usize) {
+        let anatomy = self.anatomy;
+        let phase =
+            |leg: &Leg| course.timeline.stages[leg.stage].phase.map(|id| phase_name(anatomy, id));
+        let group = |leg: Leg| match course.cast.entities(course.group(leg).members.iter().copied())
+        {
+            entities if entities.is_empty() => "measures".to_owned(),
+            entities => anatomy.label(&entities),
+        };
+        let relation = |(from, to): (Leg, Leg)| match phase(&from) {
+            Some(phase) => format!("{} -> {} ({phase})", group(from), group(to)),
+            None => format!("{} -> {}", group(from), group(to)),
+        };
+        let distinct = |texts: IndexSet<String>| texts.into_iter().collect::<Vec<_>>();
+        let imports =
+            assignment.legs.iter().flat_map(|to| course.imports(*to).map(|(from, _)| (from, *to)));
+        let exports = assignment
+            .sends
+            .iter()
+            .flat_map(|from| course.exports(*from).map(|(to, _)| (*from, to)));
+
+        let mut task = PlannedTask::default();
+        task.entities = self.names(&course.cast.entities(course.members_of(&assignment.legs)));
+        task.phases =
+            distinct(assignment.legs.iter().filter_map(phase).map(str::to_owned).collect());
+        task.inputs =
+            distinct(imports.filter(|(from, _)| !assignment.covers(*from)).map(relation).collect());
+        task.outputs = distinct(exports.map(relation).collect());
+        task.iterated = course.regime == Regime::IteratedMeans;
+        if !task.iterated {
+            task.needs = assignment.needs.iter().map(|need| first + need).collect();
+        }
+        let reporting = course.members_of(&assignment.reports).into_iter();
+        let queries: Vec<QueryId> =
+            reporting.flat_map(|member| course.cast.members[member].queries.clone()).collect();
+        self.push(task, &queries);
+    }
+}

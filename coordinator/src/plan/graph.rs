@@ -1,0 +1,122 @@
+//! Directed graphs over small numbers. Nothing here recurses, since a model may be one chain of
+//! thousands of entities.
+
+use petgraph::Direction;
+use petgraph::algo::kosaraju_scc;
+use petgraph::graph::{DiGraph, NodeIndex};
+use petgraph::unionfind::UnionFind;
+use petgraph::visit::EdgeRef;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Graph(DiGraph<(), ()>);
+
+/// The strongly connected components, in an order in which every edge points forwards.
+pub(crate) struct Condensation {
+    /// Each in ascending order.
+    pub components: Vec<Vec<usize>>,
+    pub component_of: Vec<usize>,
+}
+
+impl Graph {
+    pub fn new(nodes: usize) -> Self {
+        let mut graph = DiGraph::with_capacity(nodes, nodes);
+        for _ in 0..nodes {
+            graph.add_node(());
+        }
+        Self(graph)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.node_count()
+    }
+
+    pub fn add(&mut self, from: usize, to: usize) {
+        self.0.add_edge(NodeIndex::new(from), NodeIndex::new(to), ());
+    }
+
+    pub fn edges(&self) -> impl Iterator<Item = (usize, usize)> + '_ {
+        self.0.edge_references().map(|edge| (edge.source().index(), edge.target().index()))
+    }
+
+    pub fn neighbours(
+        &self,
+        node: usize,
+        direction: Direction,
+    ) -> impl Iterator<Item = usize> + '_ {
+        self.0.neighbors_directed(NodeIndex::new(node), direction).map(NodeIndex::index)
+    }
+
+    /// The graph without the edges that leave certain nodes.
+    pub fn cut_after(&self, is_cut: impl Fn(usize) -> bool) -> Self {
+        let keep = |edge, _: &()| {
+            self.0.edge_endpoints(edge).filter(|ends| !is_cut(ends.0.index())).map(drop)
+        };
+        Self(self.0.filter_map(|_, ()| Some(()), keep))
+    }
+
+    /// The starts and every node found from them, in order. The search goes on only from the
+    /// starts and from nodes that `passes` accepts.
+    pub fn search(
+        &self,
+        starts: impl IntoIterator<Item = usize>,
+        direction: Direction,
+        passes: impl Fn(usize) -> bool,
+    ) -> Vec<usize> {
+        let mut seen: hashbrown::HashSet<usize> = starts.into_iter().collect();
+        let mut pending: Vec<usize> = seen.iter().copied().collect();
+        while let Some(node) = pending.pop() {
+            pending.extend(
+                self.neighbours(node, direction).filter(|next| seen.insert(*next) && passes(*next)),
+            );
+        }
+        super::anatomy::sorted(seen)
+    }
+
+    /// Components come in order of their distance from the sources, then of their first node.
+    pub fn condense(&self) -> Condensation {
+        let numbered = |component: Vec<NodeIndex>| {
+            super::anatomy::sorted(component.into_iter().map(NodeIndex::index))
+        };
+        let found =
+            Condensation::new(kosaraju_scc(&self.0).into_iter().rev().map(numbered).collect());
+        let mut ranked: Vec<_> =
+            self.depths(&found, |_| true).into_iter().zip(found.components).collect();
+        ranked.sort_unstable_by_key(|(depth, component)| (*depth, component[0]));
+        Condensation::new(ranked.into_iter().map(|(_, component)| component).collect())
+    }
+
+    /// For each component, the most components that `counts` accepts on any path before it.
+    pub fn depths(&self, order: &Condensation, counts: impl Fn(&[usize]) -> bool) -> Vec<usize> {
+        let mut depths = vec![0; order.components.len()];
+        for (index, component) in order.components.iter().enumerate() {
+            let after = depths[index] + usize::from(counts(component));
+            for next in
+                component.iter().flat_map(|node| self.neighbours(*node, Direction::Outgoing))
+            {
+                if order.component_of[next] != index {
+                    depths[order.component_of[next]] = depths[order.component_of[next]].max(after);
+                }
+            }
+        }
+        depths
+    }
+
+    /// Joins the ends of every edge between nodes that `includes` accepts.
+    pub fn islands(&self, includes: impl Fn(usize) -> bool) -> UnionFind<usize> {
+        let mut islands = UnionFind::new(self.len());
+        for (from, to) in self.edges().filter(|(from, to)| includes(*from) && includes(*to)) {
+            islands.union(from, to);
+        }
+        islands
+    }
+}
+
+impl Condensation {
+    fn new(components: Vec<Vec<usize>>) -> Self {
+        let mut component_of = vec![0; components.iter().map(Vec::len).sum()];
+        for (index, component) in components.iter().enumerate() {
+            component.iter().for_each(|node| component_of[*node] = index);
+        }
+        Self { components, component_of }
+    }
+}

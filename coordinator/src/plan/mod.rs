@@ -1,0 +1,99 @@
+//! From a net to tasks: relations between entities, their order, and what is split.
+
+mod activity;
+pub(crate) mod algorithms;
+pub(crate) mod anatomy;
+pub(crate) mod averaging;
+pub(crate) mod course;
+pub(crate) mod dependencies;
+pub(crate) mod describe;
+pub(crate) mod extract;
+mod graph;
+mod races;
+pub(crate) mod ranges;
+pub(crate) mod scripts;
+pub(crate) mod shape;
+pub(crate) mod split;
+pub(crate) mod steps;
+pub(crate) mod timeline;
+
+use std::sync::OnceLock;
+
+use phasework_model::ids::{MeasureId, PhaseId};
+use phasework_model::net::Net;
+use phasework_model::request::{Conduit, Settings};
+
+use anatomy::Anatomy;
+use dependencies::{Dependencies, Item};
+use ranges::Constants;
+use steps::Step;
+use timeline::Timeline;
+
+/// What is planned once for a net, and shared by all the points that flatten to it.
+#[derive(Debug)]
+pub(crate) struct Blueprint {
+    pub anatomy: Anatomy,
+    pub dependencies: Dependencies,
+    /// The measures to report, in order.
+    pub wanted: Vec<MeasureId>,
+    save_state: bool,
+    /// With the entities apart, and together.
+    steps: [OnceLock<Vec<Step>>; 2],
+}
+
+/// The order of work at one point.
+pub(crate) struct Layout<'a> {
+    pub steps: &'a [Step],
+    /// Each unit is solved as one net.
+    pub together: bool,
+    /// Why, unless the user asked for it or there is only one entity.
+    pub note: Option<String>,
+}
+
+impl Blueprint {
+    pub fn new(net: Net, wanted: Vec<MeasureId>, settings: &Settings) -> Self {
+        let anatomy = Anatomy::new(net, settings.save_state || settings.initial_state.is_some());
+        let dependencies = Dependencies::new(&anatomy);
+        Self {
+            anatomy,
+            dependencies,
+            wanted,
+            save_state: settings.save_state,
+            steps: Default::default(),
+        }
+    }
+
+    pub fn layout(&self, settings: &Settings, constants: Constants<'_>) -> Layout<'_> {
+        let plain = settings.whole || self.anatomy.names.len() <= 1;
+        let note = if plain {
+            None
+        } else if settings.save_state || settings.initial_state.is_some() {
+            Some("the entities are solved as one, since a saved state is a distribution over all of them".to_owned())
+        } else {
+            let places = self.anatomy.timeline_for(&[], &[], &[]);
+            Timeline::unroll(&self.anatomy, places, constants)
+                .err()
+                .map(|reason| split::shared_history(&reason))
+        };
+        let together = plain || note.is_some();
+        let steps = self.steps[usize::from(together)].get_or_init(|| {
+            let mut goals: Vec<Item> = self.wanted.iter().map(|id| Item::Measure(*id)).collect();
+            goals.extend(self.save_state.then_some(Item::State));
+            steps::order(&self.anatomy, &self.dependencies, &goals, together)
+        });
+        Layout { steps, together, note }
+    }
+}
+
+pub(crate) fn phase_name(anatomy: &Anatomy, phase: PhaseId) -> &str {
+    &anatomy.net.places[anatomy.net.phases[phase.index()].place.index()].name
+}
+
+pub(crate) fn conduit_name(conduit: Conduit) -> &'static str {
+    match conduit {
+        Conduit::Times => "times",
+        Conduit::Counts => "counts",
+        Conduit::Rates => "rates",
+        _ => "paths",
+    }
+}

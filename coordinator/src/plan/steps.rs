@@ -1,0 +1,162 @@
+//! Orders the solution of connected models: which queries are solved together, after which
+//! others, and which are iterated because their value relations form a cycle.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
+use hashbrown::HashMap;
+use petgraph::Direction::{Incoming, Outgoing};
+use phasework_model::ids::{EntityId, MeasureId, QueryId};
+
+use super::anatomy::{Anatomy, sorted};
+use super::dependencies::{Dependencies, Item};
+use super::extract::Extract;
+use super::graph::Condensation;
+
+/// Queries that become solvable at the same moment, on entities that hang together.
+#[derive(Debug)]
+pub(crate) struct Unit {
+    pub queries: Vec<QueryId>,
+    pub saves_state: bool,
+    /// Those that the queries read, and all that send them events or state.
+    pub entities: Vec<EntityId>,
+    /// The measures that stand for parameters in it.
+    pub connections: Vec<MeasureId>,
+    /// The unit as one net, which all points of a study share.
+    pub as_one: OnceLock<Arc<Extract>>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Step {
+    /// Solved one round after another, a round's units at the same time. Only a cycle has
+    /// more than one unit.
+    pub rounds: Vec<Vec<Unit>>,
+    /// The measures that are iterated from their guesses; none unless the step is a cycle.
+    pub unknowns: Vec<MeasureId>,
+    /// Earlier steps.
+    pub needs: Vec<usize>,
+}
+
+/// The steps that give `goals`, each after those that it needs. With `together`, entities are
+/// kept apart only where one needs another's measures first.
+pub(crate) fn order(
+    anatomy: &Anatomy,
+    all: &Dependencies,
+    goals: &[Item],
+    together: bool,
+) -> Vec<Step> {
+    let graph = &all.graph;
+    let mut needed = vec![false; graph.len()];
+    for item in all.used_by(goals.iter().copied(), |_| true) {
+        needed[all.node(item)] = true;
+    }
+    let cycles = graph.condense();
+    let is_cycle = cyclic_components(all, &cycles);
+    let any_solved = |nodes: &[usize]| nodes.iter().any(|node| all.item(*node).is_solved());
+    let levels =
+        graph.depths(&cycles, |nodes| any_solved(nodes) || is_cycle[cycles.component_of[nodes[0]]]);
+    let is_unknown = unknowns(anatomy, all, &cycles, &is_cycle);
+    let opened = graph.cut_after(|node| is_unknown[node]);
+    let opened_order = opened.condense();
+    let rounds = opened.depths(&opened_order, any_solved);
+
+    let is_part =
+        |node: usize| needed[node] && matches!(all.item(node), Item::Entity(_) | Item::Query(_));
+    let islands = graph.islands(is_part);
+    let island = |node: usize| match all.item(node) {
+        _ if together => 0,
+        // Queries of the timeline alone share one submodel.
+        _ if !graph.neighbours(node, Incoming).any(|used| all.item(used).entity().is_some()) => {
+            usize::MAX
+        }
+        _ => islands.find(node),
+    };
+
+    type Members = BTreeMap<usize, indexmap::IndexMap<usize, Vec<Item>>>;
+    let mut drafts: indexmap::IndexMap<_, (Members, Vec<MeasureId>)> = indexmap::IndexMap::new();
+    for node in (0..graph.len()).filter(|node| needed[*node]) {
+        let (item, component) = (all.item(node), cycles.component_of[node]);
+        if !item.is_solved() && !is_unknown[node] {
+            continue;
+        }
+        let (key, round) = match is_cycle[component] {
+            true => (Err(component), rounds[opened_order.component_of[node]]),
+            false => (Ok(island(node)), 0),
+        };
+        let (members, unknowns) = drafts.entry((levels[component], key)).or_default();
+        match item {
+            Item::Measure(measure) => unknowns.push(measure),
+            _ => members.entry(round).or_default().entry(island(node)).or_default().push(item),
+        }
+    }
+    drafts.sort_by_cached_key(|(level, _), _| *level);
+
+    let mut step_of: HashMap<usize, usize> = HashMap::new();
+    let mut steps = Vec::with_capacity(drafts.len());
+    for (index, (members, unknowns)) in drafts.into_values().enumerate() {
+        let solved = members.values().flat_map(|round| round.values().flatten().copied());
+        let given: Vec<Item> = solved.chain(unknowns.iter().map(|id| Item::Measure(*id))).collect();
+        let starts = given.iter().map(|item| all.node(*item));
+        let used = graph.search(starts.clone(), Incoming, |node| !step_of.contains_key(&node));
+        let needs = sorted(used.iter().filter_map(|node| step_of.get(node).copied()));
+        step_of.extend(starts.map(|node| (node, index)));
+        let round = |units: indexmap::IndexMap<_, Vec<Item>>| {
+            units.into_values().map(|items| unit(all, &items)).collect()
+        };
+        steps.push(Step { rounds: members.into_values().map(round).collect(), unknowns, needs });
+    }
+    steps
+}
+
+fn unit(all: &Dependencies, solved: &[Item]) -> Unit {
+    let used = all.used_by(solved.iter().copied(), |item| item.measure().is_none());
+    Unit {
+        queries: solved.iter().filter_map(|item| item.query()).collect(),
+        saves_state: solved.contains(&Item::State),
+        entities: used.iter().filter_map(|item| item.entity()).collect(),
+        connections: used.iter().filter_map(|item| item.measure()).collect(),
+        as_one: OnceLock::new(),
+    }
+}
+
+/// Which components are cycles of value relations. Cycles of events and state hold no measure.
+fn cyclic_components(all: &Dependencies, order: &Condensation) -> Vec<bool> {
+    let is_cycle = |nodes: &Vec<usize>| {
+        let loops = nodes.len() > 1
+            || all.graph.neighbours(nodes[0], Outgoing).any(|next| next == nodes[0]);
+        loops && nodes.iter().any(|node| all.item(*node).measure().is_some())
+    };
+    order.components.iter().map(is_cycle).collect()
+}
+
+/// The measures at which the cycles are opened: those with a guess; where that is not enough,
+/// those that a submodel reads; failing that, all.
+fn unknowns(
+    anatomy: &Anatomy,
+    all: &Dependencies,
+    cycles: &Condensation,
+    is_cycle: &[bool],
+) -> Vec<bool> {
+    let mut is_unknown = vec![false; all.graph.len()];
+    if !is_cycle.contains(&true) {
+        return is_unknown;
+    }
+    let has_guess = |measure: MeasureId| anatomy.net.measures[measure.index()].guess.is_some();
+    let is_read = |measure: MeasureId| {
+        let mut users = all.graph.neighbours(all.node(Item::Measure(measure)), Outgoing);
+        users.any(|user| all.item(user).measure().is_none())
+    };
+    let choices: [&dyn Fn(MeasureId) -> bool; 3] = [&has_guess, &is_read, &|_| true];
+    for chosen in choices {
+        let opened = all.graph.cut_after(|node| is_unknown[node]);
+        let order = opened.condense();
+        for (node, unknown) in is_unknown.iter_mut().enumerate() {
+            let loops = order.components[order.component_of[node]].len() > 1
+                || opened.neighbours(node, Outgoing).any(|next| next == node);
+            *unknown |= is_cycle[cycles.component_of[node]]
+                && loops
+                && all.item(node).measure().is_some_and(chosen);
+        }
+    }
+    is_unknown
+}

@@ -1,0 +1,161 @@
+//! Solves one point: every step in order, then the measures, and again with more effort if what
+//! is derived from the results has lost too much of their accuracy.
+
+use phasework_model::request::{Settings, StateTable};
+use phasework_model::results::{Measured, Method, NoteLevel};
+use phasework_model::task::Failure;
+
+use super::connection::{self, NEGLIGIBLE};
+use super::precision::shortfall;
+use super::unit::{Effort, Solved, Solver};
+use super::values::Scope;
+use super::{cycle, dataflow};
+use crate::engine::estimate::Estimate;
+use crate::engine::{Context, Journal};
+use crate::executor::Executor;
+use crate::plan::Blueprint;
+use crate::plan::steps::Step;
+
+/// Rounding leaves nothing to gain below this.
+pub(crate) const TIGHTEST_TOLERANCE: f64 = 1e-14;
+const MAX_ATTEMPTS: usize = 3;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Problem<'a> {
+    pub blueprint: &'a Blueprint,
+    /// By parameter: the value that replaces its definition.
+    pub params: &'a [Option<f64>],
+    pub settings: &'a Settings,
+    pub executor: &'a dyn Executor,
+}
+
+pub(crate) struct Solution {
+    /// One for each wanted measure.
+    pub measures: Vec<Estimate>,
+    pub state: Option<StateTable>,
+    pub journal: Journal,
+}
+
+impl Problem<'_> {
+    pub async fn solve(self) -> Result<Solution, Failure> {
+        let settings = self.settings;
+        // Part of the tolerance is left for the arithmetic of derived measures.
+        let mut effort = Effort {
+            tolerance: (settings.tolerance / 4.0).max(TIGHTEST_TOLERANCE),
+            precision: settings.precision,
+        };
+        let mut solution = self.attempt(effort).await?;
+        for _ in 1..MAX_ATTEMPTS {
+            let Some(more) = self.more_effort(&solution.measures, effort) else { break };
+            effort = more;
+            match self.attempt(effort).await {
+                Ok(better) => solution = better,
+                // The first answer stands, and says how far it falls short.
+                Err(failure) if failure.kind == phasework_model::task::FailureKind::Unsolved => {
+                    break;
+                }
+                Err(failure) => return Err(failure),
+            }
+        }
+        Ok(solution)
+    }
+
+    pub async fn attempt(self, effort: Effort) -> Result<Solution, Failure> {
+        let Self { blueprint, settings, executor, .. } = self;
+        let net = &blueprint.anatomy.net;
+        let scope = Scope::new(net, self.params, settings.confidence);
+        let layout = blueprint.layout(settings, &|roots| scope.numbers(roots));
+        let journal = Journal::default();
+        if let Some(note) = layout.note {
+            journal.note(NoteLevel::Info, note);
+        }
+        let needs: Vec<&[usize]> = layout.steps.iter().map(|step| &step.needs[..]).collect();
+        let mut feeds = vec![false; needs.len()];
+        needs.iter().copied().flatten().for_each(|step| feeds[*step] = true);
+        // Each step has its own journal, so that the order of notes does not depend on timing.
+        let journals: Vec<Journal> = needs.iter().map(|_| Journal::default()).collect();
+        let start = |index: usize| {
+            let (step, mut effort) = (&layout.steps[index], effort);
+            if feeds[index] || !step.unknowns.is_empty() {
+                effort.tolerance = (effort.tolerance * NEGLIGIBLE / 10.0).max(TIGHTEST_TOLERANCE);
+            }
+            let context = Context { executor, settings, journal: &journals[index] };
+            solve_step(
+                Solver { blueprint, context, effort, together: layout.together },
+                step,
+                &scope,
+            )
+        };
+        let state = dataflow::run(&needs, start).await?.into_iter().flatten().next();
+        journals.into_iter().for_each(|own| journal.absorb(own));
+
+        let mut measures = Vec::with_capacity(blueprint.wanted.len());
+        for (id, found) in blueprint.wanted.iter().zip(scope.measures(&blueprint.wanted)) {
+            let measure = &net.measures[id.index()];
+            let not_a_number = || {
+                Failure::mistake(format!("the measure {} is not a number", measure.name))
+                    .at(measure.span)
+            };
+            measures
+                .push(found.filter(|estimate| !estimate.value.is_nan()).ok_or_else(not_a_number)?);
+        }
+        Ok(Solution { measures, state, journal })
+    }
+
+    fn more_effort(&self, measures: &[Estimate], effort: Effort) -> Option<Effort> {
+        let settings = self.settings;
+        let worst = |simulated: bool, allowed: f64| {
+            let own = measures.iter().filter(|measure| measure.sampling.is_some() == simulated);
+            let helped =
+                own.filter(|measure| measure.warning.is_none() && measure.error().is_finite());
+            helped
+                .map(|measure| shortfall(measure, allowed, 0.0))
+                .filter(|x| !simulated || x.is_finite())
+                .fold(0.0, f64::max)
+        };
+        let mut more = effort;
+        let numeric = worst(false, settings.tolerance);
+        if numeric > 1.0 {
+            more.tolerance = (effort.tolerance / (10.0 * numeric)).max(TIGHTEST_TOLERANCE);
+        }
+        let simulated = worst(true, settings.precision);
+        if simulated > 1.0 && settings.replications.is_none() {
+            more.precision = effort.precision / (1.2 * simulated);
+        }
+        (more.tolerance < effort.tolerance || more.precision < effort.precision).then_some(more)
+    }
+}
+
+async fn solve_step(
+    solver: Solver<'_>,
+    step: &Step,
+    scope: &Scope<'_>,
+) -> Result<Option<StateTable>, Failure> {
+    let Solved { facts, state } = match step.unknowns[..] {
+        [] => connection::solve(solver, &step.rounds[0][0], scope).await?,
+        _ => Box::pin(cycle::solve(solver, step, scope)).await?,
+    };
+    scope.learn(facts);
+    Ok(state)
+}
+
+/// An estimate as it is reported, with a warning if it falls short of what was asked for.
+pub(crate) fn measured(estimate: &Estimate, settings: &Settings) -> Measured {
+    let simulated = estimate.sampling.is_some();
+    let allowed = if simulated { settings.precision } else { settings.tolerance };
+    let misses =
+        shortfall(estimate, allowed, 0.0) > 1.0 && !(simulated && settings.replications.is_some());
+    let miss = misses.then(|| match simulated {
+        true => format!("the simulation stopped short of the precision {allowed} (see --max-replications)"),
+        false => format!(
+            "its error is above the tolerance {allowed:e}; if it is a difference of nearly equal values, \
+             measure the small quantity directly"
+        ),
+    });
+    let mut measured = Measured::default();
+    (measured.value, measured.error, measured.exact) =
+        (estimate.value, estimate.error(), !estimate.approximate);
+    measured.method = if simulated { Method::Simulation } else { Method::Numeric };
+    measured.warning = estimate.warning.as_deref().map(str::to_owned).or(miss);
+    measured
+}

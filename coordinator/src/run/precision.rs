@@ -1,0 +1,68 @@
+//! Decides when a simulation has run for long enough.
+
+use phasework_model::ids::{MeasureId, QueryId};
+
+use super::values::{Facts, Scope, Subject};
+use crate::engine::estimate::Estimate;
+use crate::plan::Blueprint;
+use crate::plan::anatomy::sorted;
+use crate::plan::dependencies::Item;
+
+/// How many times the allowed relative error an estimate's error is.
+pub(crate) fn shortfall(estimate: &Estimate, allowed: f64, least_size: f64) -> f64 {
+    let size = estimate.value.abs().max(least_size);
+    match estimate.error() {
+        0.0 => 0.0,
+        error if size.is_finite() => error / (allowed * size),
+        _ => 0.0,
+    }
+}
+
+/// Judges the measures that some queries decide alone, and each query that feeds anything else.
+/// It sees nothing of other submodels, whose progress depends on timing.
+pub(crate) struct Referee<'a> {
+    scope: Scope<'a>,
+    precision: f64,
+    measures: Vec<MeasureId>,
+    loose: Vec<QueryId>,
+}
+
+impl<'a> Referee<'a> {
+    pub fn new(
+        blueprint: &Blueprint,
+        scope: &Scope<'a>,
+        queries: &[QueryId],
+        precision: f64,
+    ) -> Self {
+        let users: Vec<Vec<Item>> =
+            queries.iter().map(|id| blueprint.dependencies.users_of(Item::Query(*id))).collect();
+        let is_wanted = |id: &MeasureId| blueprint.wanted.binary_search(id).is_ok();
+        let wanted =
+            sorted(users.iter().flatten().filter_map(|item| item.measure()).filter(is_wanted));
+        let trial = scope
+            .alone(queries.iter().map(|id| (Subject::Query(*id), Estimate::exact(1.0))).collect());
+        let decided =
+            wanted.iter().zip(trial.measures(&wanted)).filter_map(|(id, found)| found.map(|_| *id));
+        let measures: Vec<MeasureId> = decided.collect();
+        let feeds_more = |query: QueryId, user: &Item| match user {
+            Item::Measure(id) => is_wanted(id) && measures.binary_search(id).is_err(),
+            Item::Param(_) => false,
+            other => *other != Item::Query(query),
+        };
+        let loose = queries
+            .iter()
+            .zip(&users)
+            .filter(|(id, users)| users.iter().any(|user| feeds_more(**id, user)));
+        let loose = loose.map(|(id, _)| *id).collect();
+        Self { scope: scope.alone(Facts::new()), precision, measures, loose }
+    }
+
+    /// At most 1 when everything is precise enough.
+    pub fn judge(&self, facts: Facts) -> f64 {
+        let mut judged: Vec<Estimate> =
+            self.loose.iter().filter_map(|id| facts.get(&Subject::Query(*id)).cloned()).collect();
+        judged.extend(self.scope.alone(facts).measures(&self.measures).into_iter().flatten());
+        let simulated = judged.iter().filter(|estimate| estimate.sampling.is_some());
+        simulated.map(|estimate| shortfall(estimate, self.precision, 0.0)).fold(0.0, f64::max)
+    }
+}
