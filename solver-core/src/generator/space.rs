@@ -7,6 +7,9 @@ use super::{Edges, States};
 use crate::Budget;
 use crate::markov::{self, GeneratorBuilder};
 
+/// Smaller chains gain nothing from the order in which the kernels hold their states.
+const ORDERED_FROM: usize = 64;
+
 /// What is reachable from some start states, which come first and in the order given.
 #[derive(Default)]
 pub(crate) struct Space {
@@ -53,7 +56,12 @@ impl Space {
             chain.push_row(rates.row(state), self.resets.row(state).map(|(_, rate)| rate).sum());
         }
         drop(rates);
-        chain.finish(budget)
+        let chain = chain.finish(budget)?;
+        Ok(if chain.states() < ORDERED_FROM {
+            chain
+        } else {
+            chain.with_order(self.states.sorted())
+        })
     }
 
     pub fn bytes(&self) -> u64 {

@@ -1,5 +1,7 @@
 //! States packed into words, each number in as few bits as it has needed so far.
 
+use rayon::slice::ParallelSliceMut;
+
 /// Where one number of a state lies. No field spans two words.
 #[derive(Clone, Copy)]
 struct Field {
@@ -94,6 +96,15 @@ impl States {
 
     pub fn bytes(&self) -> u64 {
         size_of_val(self.keys.as_slice()) as u64
+    }
+
+    /// The states' numbers in lexicographic order, the first place changing fastest.
+    pub(super) fn sorted(&self) -> Vec<u32> {
+        let last_word = |index: u32| self.key(index as usize)[self.layout.words - 1];
+        let words = |index: u32| self.key(index as usize).iter().rev();
+        let mut keyed: Vec<_> = (0..self.count as u32).map(|i| (last_word(i), i)).collect();
+        keyed.par_sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| words(a.1).cmp(words(b.1))));
+        keyed.iter().map(|&(_, index)| index).collect()
     }
 
     #[inline]
