@@ -38,6 +38,7 @@
 
 mod budget;
 mod compile;
+mod components;
 mod generator;
 mod markov;
 mod numeric;

@@ -40,7 +40,7 @@ pub(super) struct Draft {
     pub firing_rates: Vec<f64>,
     pub branch_firings: Vec<f64>,
     pub stopped: Vec<u32>,
-    pub clash: Option<u32>,
+    pub clash: Option<(Vec<u32>, [TransitionId; 2])>,
     pub timer_ends: Vec<u32>,
     pub timers: Vec<TransitionId>,
 }
@@ -173,7 +173,7 @@ impl Generator<'_> {
             let source = Source { number: number as u32, state, key, layout, running };
             if scope.fire_timers && !running.is_empty() {
                 if running.len() > 1 {
-                    draft.clash = Some(source.number);
+                    draft.clash = Some((state.clone(), [running[0], running[1]]));
                     break;
                 }
                 let timer = &self.rules[running[0].index()];

@@ -76,7 +76,7 @@ impl Generator<'_> {
                     return Err(failure);
                 }
                 if stretch.draft.clash.is_some() {
-                    return Ok(Space { clash: stretch.draft.clash, ..space });
+                    return Ok(Space { clash: stretch.draft.clash.take(), ..space });
                 }
                 if !stretch.draft.wanted.is_empty() {
                     wanted.resize(self.width, 0);

@@ -28,8 +28,8 @@ pub(crate) struct Space {
     pub branch_firings: Vec<Vec<f64>>,
     /// The states at which exploration stopped, ascending.
     pub stopped: Vec<u32>,
-    /// Under `fire_timers`: a state in which several timers run. The space is then incomplete.
-    pub clash: Option<u32>,
+    /// Under `fire_timers`: a state and two timers that run in it. The space is then incomplete.
+    pub clash: Option<(Vec<u32>, [TransitionId; 2])>,
     /// Where each state's timers end; empty if the net has none.
     pub(super) timer_ends: Vec<u32>,
     pub(super) timers: Vec<TransitionId>,

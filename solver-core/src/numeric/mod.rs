@@ -17,6 +17,7 @@ use rayon::prelude::*;
 pub(crate) use assignment::{Assignment, Origin, Report};
 
 use crate::Budget;
+use crate::components;
 use crate::generator::{Generator, Outcomes, Scope};
 use crate::markov::Law;
 use crate::phased::{self, Halt, Shape};
@@ -162,9 +163,7 @@ fn solve_team(
             let reports = match units[bundle[0]].1.strand.method {
                 Method::Phased => phased::solve(&assignments),
                 Method::Components => {
-                    let reason =
-                        || phasework_model::task::numeric::Phrase::new("it is not strictly phased");
-                    assignments.par_iter().map(|_| Err(Halt::Declined(reason()))).collect()
+                    assignments.par_iter().map(|it| Ok(components::solve(it)?)).collect()
                 }
             };
             bundle.iter().copied().zip(reports)

@@ -1,0 +1,115 @@
+//! A class with few timers' rows, solved as a plain chain once those rows are computed.
+//!
+//! The chain's diagonal is the sum of the rest of its row, so a way out of 1e-17 keeps its digits.
+//! Each unknown is then a ratio of sums of products with one factor from each row, and a relative
+//! error e in k rows makes one of at most 2ke. What a row's series may have lost
+//! becomes an exit of its own, and all that takes it is counted as lost.
+
+use phasework_model::task::Failure;
+use rayon::prelude::*;
+
+use super::super::flow::LEAST_CUTOFF;
+use super::{Aim, Entry, Knot, Visits, position_of_largest};
+use crate::markov::{self, Accuracy, Tolerance, absorption, long_run};
+
+/// Rows are computed side by side from this much work on.
+const PARALLEL_WORK: usize = 20_000;
+
+#[derive(Clone, Default)]
+struct Row {
+    steps: Vec<(u32, f64)>,
+    left: f64,
+}
+
+pub(super) fn visits(knot: &Knot<'_>, aim: Aim<'_>) -> Result<Visits, Failure> {
+    let (budget, tolerance) = (knot.level.budget, knot.level.system_tolerance());
+    let count = knot.states.len();
+    let (rows, row_accuracy) = rows(knot)?;
+    let chain = |cut, loss| knot.chain(cut, |node| (&rows[node].steps, rows[node].left + loss));
+    let mut start = vec![0.0; count];
+    let cut = match aim {
+        Aim::Cross { entering, .. } => {
+            start.copy_from_slice(entering);
+            None
+        }
+        Aim::Cycle if knot.rows == 0 => return long_run_shares(&chain(None, 0.0)?, knot),
+        Aim::Cycle => {
+            let reference = most_visited(&chain(None, 0.0)?, knot)?;
+            start[reference as usize] = 1.0;
+            Some(reference)
+        }
+    };
+    let loss = row_accuracy.absolute.max(LEAST_CUTOFF);
+    let chain = chain(cut, loss)?;
+    let solution = absorption(&chain, &start, tolerance, budget)?;
+    let fastest = (0..count).map(|node| chain.outflow(node)).fold(1.0, f64::max);
+    let mut visits = Visits {
+        relative: solution.sojourn_accuracy.relative
+            + 2.0 * knot.rows as f64 * row_accuracy.relative,
+        lost: 2.0 * loss * knot.amounts_drawn(&solution.sojourn)
+            + fastest * solution.sojourn_accuracy.absolute,
+        amounts: solution.sojourn,
+        ..Visits::default()
+    };
+    if knot.needs_bounds(aim, visits.lost) {
+        // Starting in every state at once takes longer than starting in any one.
+        let rough = Tolerance { relative: 0.25, absolute: 1e-6 };
+        let everywhere = absorption(&chain, &vec![1.0; count], rough, budget)?;
+        let Accuracy { relative, absolute } = everywhere.sojourn_accuracy;
+        let amounts: Vec<f64> =
+            everywhere.sojourn.iter().map(|x| x * (1.0 + relative) + absolute).collect();
+        let kept = 1.0 - 2.0 * loss * knot.amounts_drawn(&amounts);
+        knot.bound(&amounts, 1.0 / kept.max(0.0), &mut visits);
+    }
+    Ok(visits)
+}
+
+/// By node; empty if no node draws a timer.
+fn rows(knot: &Knot<'_>) -> Result<(Vec<Row>, Accuracy), Failure> {
+    let count = knot.states.len();
+    let mut rows = vec![Row::default(); if knot.rows > 0 { count } else { 0 }];
+    let mut worst = Accuracy::default();
+    for (nodes, course) in &knot.courses {
+        let bytes = knot.rows * count.min(course.size()) * size_of::<(u32, f64)>();
+        knot.level.budget.admit(bytes as u64, "a regenerative component")?;
+        let row = |entry: usize| {
+            let mut next = vec![0.0; count];
+            let unit = std::iter::repeat_n(0.0, entry).chain([1.0]);
+            let (left, accuracy) = knot.carry(course, unit, &mut next)?;
+            let steps = (0..).zip(next).filter(|(_, share)| *share > 0.0).collect();
+            Ok((Row { steps, left }, accuracy))
+        };
+        let computed: Vec<Result<_, Failure>> = if nodes.len() * course.size() < PARALLEL_WORK {
+            (0..nodes.len()).map(row).collect()
+        } else {
+            (0..nodes.len()).into_par_iter().map(row).collect()
+        };
+        for (node, computed) in nodes.iter().zip(computed) {
+            let (row, accuracy) = computed?;
+            rows[*node as usize] = row;
+            worst.relative = worst.relative.max(accuracy.relative);
+            worst.absolute = worst.absolute.max(accuracy.absolute);
+        }
+    }
+    Ok((rows, worst))
+}
+
+fn uniform(chain: &markov::Generator) -> Vec<f64> {
+    vec![1.0 / chain.states() as f64; chain.states()]
+}
+
+/// The cycles of this node are the shortest, and so lose the least.
+fn most_visited(chain: &markov::Generator, knot: &Knot<'_>) -> Result<u32, Failure> {
+    let rough = Tolerance { relative: 1e-2, absolute: 1e-6 };
+    let shares = long_run(chain, &uniform(chain), rough, knot.level.budget)?.distribution;
+    let rate = |node| if knot.entry(node) == Entry::Untimed { chain.outflow(node) } else { 1.0 };
+    Ok(position_of_largest(shares.iter().enumerate().map(|(node, share)| share * rate(node))))
+}
+
+/// For a closed class in which no timer takes time.
+fn long_run_shares(chain: &markov::Generator, knot: &Knot<'_>) -> Result<Visits, Failure> {
+    let solution =
+        long_run(chain, &uniform(chain), knot.level.system_tolerance(), knot.level.budget)?;
+    let Accuracy { relative, absolute: lost } = solution.accuracy;
+    Ok(Visits { amounts: solution.distribution, relative, lost, most_time: 1.0, most_firings: 1.0 })
+}
