@@ -18,7 +18,7 @@ mod table;
 mod vanishing;
 
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use phasework_model::ids::TransitionId;
 use phasework_model::net::Submodel;
