@@ -63,7 +63,7 @@ pub(crate) fn closest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) 
 /// Names between backquotes, the first few of a long list.
 pub(crate) fn listed<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
     let mut names = names.into_iter();
-    let shown: Vec<String> = names.by_ref().take(20).map(|name| format!("`{name}`")).collect();
+    let shown: Vec<String> = names.by_ref().take(50).map(|name| format!("`{name}`")).collect();
     match names.count() {
         0 => shown.join(", "),
         more => format!("{} and {more} more", shown.join(", ")),
@@ -196,6 +196,7 @@ impl Report {
 impl Excerpt {
     fn new(sources: &Sources, span: Span) -> Option<Self> {
         let file = sources.files.get(span.file as usize)?;
+        let converted = span.file == 0 && sources.conversion.is_some();
         let (before, after) = file.text.split_at_checked(span.start as usize)?;
         let left = before.rsplit('\n').next()?;
         let right = after.split('\n').next()?;
@@ -207,7 +208,7 @@ impl Excerpt {
         // A spot at the end of a line needs something to stand under.
         let marked = if right.is_empty() { " ".to_owned() } else { marked };
         Some(Self {
-            file: printable(&file.name),
+            file: printable(&file.name) + if converted { ", converted to .pw" } else { "" },
             line: before.matches('\n').count(),
             column,
             spot: (left.len(), marked.len()).into(),

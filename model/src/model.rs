@@ -82,7 +82,10 @@ impl Model {
         if net.is_none() {
             return Err(self.diagnostics(problems));
         }
-        problems.extend(lint::names(self));
+        match &self.sources.conversion {
+            Some(notes) => problems.extend(notes.iter().map(|it| Problem::general(it).warning())),
+            None => problems.extend(lint::names(self)),
+        }
         Ok(self.diagnostics(problems))
     }
 

@@ -9,6 +9,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use crate::diagnostics::{Diagnostics, Problem};
+use crate::import;
 
 /// A stretch of bytes in one of the files of a [`Sources`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -33,6 +34,9 @@ pub struct Sources {
     /// The net that was picked from another tool's file.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     net: Option<String>,
+    /// For a model converted from another tool's file: what was assumed or left out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) conversion: Option<Vec<String>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -69,13 +73,15 @@ impl Sources {
     pub fn read(path: &Path, net: Option<&str>) -> Result<Self, Diagnostics> {
         let text = encoding::read(path).map_err(Diagnostics::from)?;
         let name = path.display().to_string();
+        if import::is_xml(&text) {
+            return Self::converted(&name, text.trim_start(), net);
+        }
         if net.is_some() {
             let message =
                 format!("--net picks a net of a GreatSPN or PNML file; {name} is neither");
             return Err(Problem::general(message).into());
         }
-        let mut sources =
-            Self { files: vec![SourceFile::new(&name, &text, Role::Statements)], net: None };
+        let mut sources = Self::bare(&name, &text);
         match imports::follow(&mut sources, Some(path)) {
             problems if problems.is_empty() => Ok(sources),
             problems => Err(Diagnostics::new(&sources, problems)),
@@ -84,11 +90,30 @@ impl Sources {
 
     /// A model held in memory. It can import from the template library, but no file.
     pub fn from_text(name: &str, text: &str) -> Self {
-        let mut sources =
-            Self { files: vec![SourceFile::new(name, text, Role::Statements)], net: None };
+        let mut sources = Self::bare(name, text);
         // An import that is left unresolved is reported when the model is parsed.
         imports::follow(&mut sources, None);
         sources
+    }
+
+    /// One text, with no import followed.
+    pub(crate) fn bare(name: &str, text: &str) -> Self {
+        Self { files: vec![SourceFile::new(name, text, Role::Statements)], ..Self::default() }
+    }
+
+    fn converted(name: &str, xml: &str, net: Option<&str>) -> Result<Self, Diagnostics> {
+        let converted = import::convert(xml, net)
+            .map_err(|problem| Diagnostics::new(&Self::bare(name, xml), vec![problem]))?;
+        let files = vec![
+            SourceFile::new(name, &converted.text, Role::Statements),
+            SourceFile::new("default measures", &converted.default_measures, Role::DefaultMeasures),
+        ];
+        Ok(Self { files, net: net.map(str::to_owned), conversion: Some(converted.notes) })
+    }
+
+    /// What was assumed or left out when another tool's file was converted.
+    pub fn notes(&self) -> &[String] {
+        self.conversion.as_deref().unwrap_or_default()
     }
 
     /// Adds a measure written as `NAME = EXPR`.

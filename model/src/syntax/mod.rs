@@ -38,6 +38,12 @@ pub(crate) fn parse_sweep(text: &str, start: usize, file: u32) -> Result<Values,
     Parser::starting_at(text, start, file).whole(Parser::sweep)
 }
 
+/// Whether a name is, or could be taken for, something else when written bare.
+pub(crate) fn needs_backquotes(name: &str) -> bool {
+    let keywords = [&parser::STATEMENTS[..], &parser::CLAUSES, &parser::LINKS, &["and", "or"]];
+    !lexer::is_plain_name(name) || keywords.iter().any(|words| words.contains(&name))
+}
+
 /// What a file imports. Text between double quotes has no other use.
 pub(crate) fn imports(text: &str, file: u32) -> Vec<Name> {
     if !text.contains("import") {

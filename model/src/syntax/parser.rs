@@ -37,7 +37,7 @@ pub(super) const CLAUSES: [&str; 11] = [
 ];
 
 /// The other words that can follow a value.
-const LINKS: [&str; 12] =
+pub(super) const LINKS: [&str; 12] =
     ["in", "step", "at", "over", "by", "needs", "uses", "guess", "case", "then", "else", "for"];
 
 /// The statement cannot be read any further, and why has been reported.

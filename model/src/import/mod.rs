@@ -1,0 +1,42 @@
+//! Other tools' nets, turned into the model language. What cannot be represented is refused by
+//! name, and every assumption leaves a note.
+
+mod draft;
+mod formula;
+mod greatspn;
+mod greatspn_pages;
+mod pnml;
+mod pnml_arcs;
+mod xml;
+
+use crate::diagnostics::Problem;
+
+/// A net in the model language.
+pub(crate) struct Converted {
+    pub text: String,
+    /// Mean tokens and throughputs, where the file asks for those or for nothing.
+    pub default_measures: String,
+    pub notes: Vec<String>,
+}
+
+/// No model starts with `<`.
+pub(crate) fn is_xml(text: &str) -> bool {
+    text.trim_start().starts_with('<')
+}
+
+/// The spans of its mistakes lie in `text`.
+pub(crate) fn convert(text: &str, net: Option<&str>) -> Result<Converted, Problem> {
+    let document = xml::parse(text)?;
+    let root = document.root_element();
+    let draft = match xml::tag(root) {
+        "project" => greatspn::read(root, net)?,
+        "pnml" => pnml::read(root, net)?,
+        other => {
+            let problem = xml::mistake(root, format!("<{other}> starts no file that can be read"));
+            return Err(
+                problem.help("GreatSPN projects start with <project>, and PNML with <pnml>")
+            );
+        }
+    };
+    Ok(draft.write())
+}
