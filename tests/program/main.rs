@@ -1,4 +1,5 @@
 //! The `phasework` program, end to end.
 
+mod decomposition;
 mod models;
 mod sandbox;
