@@ -43,6 +43,7 @@ mod generator;
 mod markov;
 mod numeric;
 mod phased;
+mod simulator;
 
 pub use budget::Budget;
 
@@ -71,7 +72,7 @@ pub fn solve(
     let mut solved = numeric::solve(&program.submodel, &numeric, budget).into_iter();
     let solve_one = |task: &Task<'_>| match &task.job {
         Job::Numeric(_) => solved.next().expect("each numeric task has a result"),
-        Job::Simulate(_) => todo!("simulator helper"),
+        Job::Simulate(job) => simulator::solve(program, job, &task.inputs, budget),
     };
     tasks.iter().map(solve_one).collect()
 }

@@ -5,6 +5,7 @@
 
 pub mod numeric;
 pub mod simulation;
+pub mod tally;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

@@ -2,14 +2,151 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::tally::Tally;
 use crate::ids::{PlaceId, QueryId, TransitionId};
+use crate::net::{Form, Time};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SimulateJob {
     /// The submodel's inputs.
     pub values: Vec<f64>,
     pub seed: u64,
+    /// The random stream of a program without a script.
+    pub stream: u64,
+    /// A batch as [`Tally`] describes it.
     pub runs: std::ops::Range<u64>,
+    /// The queries to answer. A script's are all `Finite`.
+    pub scope: Scope,
+    /// How far the runs go, unless the scope is `Finite`.
+    pub horizon: f64,
+    /// For a trial of a horizon: the batch is given up once a run has fired this often.
+    pub trial_firings: Option<u64>,
+    /// Replaces the initial marking, in a program without a script.
+    pub starts: Option<Starts>,
+}
+
+/// The markings in which the runs of a batch start.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Starts {
+    pub markings: Vec<Vec<u32>>,
+    /// For each run, one of `markings`.
+    pub picks: Vec<u32>,
+    /// They were drawn from more than one.
+    pub random: bool,
+}
+
+/// Queries that share their runs. Those of two scopes need runs of very different number and length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Scope {
+    /// Up to a time or the mission's end.
+    Finite,
+    /// `reach ... by ever` and `time_to`.
+    Passage,
+    Steady,
+}
+
+impl Scope {
+    pub fn of(form: &Form) -> Self {
+        match (form, form.horizon()) {
+            (_, Time::At(_) | Time::End) => Self::Finite,
+            (Form::Reach { .. } | Form::TimeTo { .. }, Time::Limit) => Self::Passage,
+            (_, Time::Limit) => Self::Steady,
+        }
+    }
+}
+
+/// What a batch of runs found.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Summary {
+    /// A column for each answer, and a second one where its `Estimator` has a check.
+    pub tally: Tally,
+    /// Only in the batch that has run 0.
+    pub answers: Vec<Answer>,
+    /// For each answer, the runs that the horizon left undecided.
+    pub cut_off: Vec<u64>,
+    pub firings: u64,
+    pub port_bytes: u64,
+    /// A run reached `trial_firings`; the rest of the summary means nothing.
+    pub given_up: bool,
+    /// The runs after which nothing could fire any more.
+    pub ended: u64,
+    /// Those of them that lasted into the stretch that `steady` averages.
+    pub ended_late: u64,
+    /// The shortest typical wait of any transition that was enabled as a run stopped.
+    pub fastest: Option<f64>,
+    /// The longest, and whose it is.
+    pub slowest: Option<(f64, TransitionId)>,
+}
+
+impl Summary {
+    pub fn note_wait(&mut self, wait: f64, transition: TransitionId) {
+        self.fastest = Some(self.fastest.map_or(wait, |fastest| fastest.min(wait)));
+        if self.slowest.is_none_or(|(slowest, _)| wait > slowest) {
+            self.slowest = Some((wait, transition));
+        }
+    }
+
+    /// Adds the batch that comes next.
+    pub fn append(&mut self, later: Self) {
+        self.tally.append(later.tally);
+        self.answers.extend(later.answers);
+        self.cut_off.resize(self.cut_off.len().max(later.cut_off.len()), 0);
+        self.cut_off.iter_mut().zip(later.cut_off).for_each(|(sum, more)| *sum += more);
+        self.firings += later.firings;
+        self.port_bytes += later.port_bytes;
+        self.given_up |= later.given_up;
+        self.ended += later.ended;
+        self.ended_late += later.ended_late;
+        if let (Some(fastest), Some((slowest, transition))) = (later.fastest, later.slowest) {
+            self.note_wait(slowest, transition);
+            self.fastest = self.fastest.map(|so_far| so_far.min(fastest));
+        }
+    }
+}
+
+/// How to read one query's columns.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Answer {
+    pub query: QueryId,
+    pub estimator: Estimator,
+    /// No chance can reach it, so one run gives its exact value.
+    pub certain: bool,
+    /// A guess at how far a run that has not been seen might lie from the others.
+    pub scale: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Estimator {
+    /// Every run gives 0 or 1.
+    Probability,
+    Amount,
+    /// Infinite in a run where the condition can never hold; the horizon in one that was cut off.
+    PassageTime,
+    /// A time average; the check is by how much it exceeds that over an earlier stretch.
+    LongRun,
+    /// The mean rate of firing over `from..to`; the check is by how much it exceeds that over the
+    /// neighbouring stretch.
+    Window {
+        from: f64,
+        to: f64,
+    },
+}
+
+impl Estimator {
+    pub fn has_check(self) -> bool {
+        matches!(self, Self::LongRun | Self::Window { .. })
+    }
+}
+
+/// The seed of one run in one stream. Each step is SplitMix64's finaliser, a bijection, so two
+/// runs of a stream never share one.
+pub fn run_seed(seed: u64, stream: u64, run: u64) -> u64 {
+    [seed, stream, run].into_iter().fold(0_u64, |state, word| {
+        let mut z = (state ^ word).wrapping_add(0x9e37_79b9_7f4a_7c15);
+        z = (z ^ (z >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        z ^ (z >> 31)
+    })
 }
 
 /// How a task simulates some entities over some stages, run by run, given the paths of others.

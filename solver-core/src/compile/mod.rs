@@ -45,6 +45,15 @@ impl Compiled {
         }
     }
 
+    /// The conjunction of `tests`.
+    pub fn all_of(tests: &[RangeTest]) -> Self {
+        Self(match tests {
+            [] => Form::Constant(1.0),
+            [test] => Form::Test(*test),
+            _ => Form::AllOf(tests.into()),
+        })
+    }
+
     #[inline]
     pub fn eval(&self, marking: &[u32]) -> f64 {
         match &self.0 {

@@ -45,6 +45,11 @@ impl RangeTest {
         Self { place: self.place, low, width: u32::MAX - self.width - 1 }
     }
 
+    /// The count from which on the answer no longer changes.
+    pub fn settles_at(self) -> u32 {
+        self.low.max(self.opposite().low)
+    }
+
     #[inline]
     pub fn accepts(self, tokens: u32) -> bool {
         tokens.wrapping_sub(self.low) <= self.width

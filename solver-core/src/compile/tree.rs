@@ -136,11 +136,7 @@ fn special_fold(op: Fold, operands: &[Compiled]) -> Option<Compiled> {
         }
         Fold::All => {
             let tests = operands.iter().map(Compiled::as_tests).collect::<Option<Vec<_>>>()?;
-            Some(Compiled(match tests.concat()[..] {
-                [] => Form::Constant(1.0),
-                [test] => Form::Test(test),
-                ref all => Form::AllOf(all.into()),
-            }))
+            Some(Compiled::all_of(&tests.concat()))
         }
         Fold::Any => {
             let tests: Box<[RangeTest]> = operands.iter().map(as_test).collect::<Option<_>>()?;

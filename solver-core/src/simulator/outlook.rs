@@ -1,0 +1,137 @@
+//! What can still happen from a marking.
+//!
+//! A transition may yet fire if each of its conditions holds now or reads a place that may yet
+//! change, and a place may change if such a transition changes it. The least solution errs only
+//! towards "may", so what it rules out is ruled out for ever.
+
+use hashbrown::{HashMap, HashSet};
+use phasework_model::expr::Exprs;
+use phasework_model::ids::{ExprId, PlaceId};
+use phasework_model::net::{Case, Flow, Submodel, Timing, Transition};
+
+use super::gauges::{Gauges, Quantity};
+use super::machine::enabling::conjuncts;
+use super::machine::rule::whole;
+use crate::compile::{Compiled, RangeTest};
+
+/// Something that must not be 0.
+struct Condition {
+    expr: Compiled,
+    reads: Vec<PlaceId>,
+}
+
+impl Condition {
+    fn all_of(exprs: &Exprs, condition: ExprId) -> impl Iterator<Item = Self> {
+        conjuncts(exprs, condition)
+            .into_iter()
+            .map(|id| Self { expr: Compiled::new(exprs, id), reads: exprs.places_read([id]) })
+    }
+}
+
+struct Mover {
+    conditions: Vec<Condition>,
+    changes: Vec<PlaceId>,
+    may_end_mission: bool,
+}
+
+pub(super) struct Outlook {
+    movers: Vec<Mover>,
+    goals: HashMap<ExprId, Vec<Condition>>,
+}
+
+pub(super) struct Prospects<'a> {
+    outlook: &'a Outlook,
+    marking: &'a [u32],
+    may_change: Vec<bool>,
+    pub can_end: bool,
+}
+
+impl Outlook {
+    pub fn new(model: &Submodel, gauges: &Gauges) -> Self {
+        let phases: HashSet<PlaceId> = model.phases.iter().map(|phase| phase.place).collect();
+        let movers =
+            model.transitions.iter().map(|transition| mover(&model.exprs, transition, &phases));
+        let mut goals = HashMap::new();
+        for gauge in &gauges.all {
+            if let Quantity::Passage(goal) = gauge.quantity {
+                goals
+                    .entry(goal)
+                    .or_insert_with(|| Condition::all_of(&model.exprs, goal).collect());
+            }
+        }
+        Self { movers: movers.collect(), goals }
+    }
+
+    pub fn from<'a>(&'a self, marking: &'a [u32]) -> Prospects<'a> {
+        // Each false condition is an obstacle to its mover until one of its places may change.
+        let mut obstacles: Vec<Option<usize>> = Vec::new();
+        let mut waiting: Vec<Vec<usize>> = vec![Vec::new(); marking.len()];
+        let mut left = vec![0_usize; self.movers.len()];
+        for (index, mover) in self.movers.iter().enumerate() {
+            for condition in mover.conditions.iter().filter(|it| it.expr.eval(marking) == 0.0) {
+                condition
+                    .reads
+                    .iter()
+                    .for_each(|place| waiting[place.index()].push(obstacles.len()));
+                obstacles.push(Some(index));
+                left[index] += 1;
+            }
+        }
+        let mut free: Vec<usize> = (0..left.len()).filter(|index| left[*index] == 0).collect();
+        let (mut may_change, mut can_end) = (vec![false; marking.len()], false);
+        while let Some(index) = free.pop() {
+            can_end |= self.movers[index].may_end_mission;
+            for place in &self.movers[index].changes {
+                may_change[place.index()] = true;
+                for obstacle in std::mem::take(&mut waiting[place.index()]) {
+                    if let Some(mover) = obstacles[obstacle].take() {
+                        left[mover] -= 1;
+                        free.extend((left[mover] == 0).then_some(mover));
+                    }
+                }
+            }
+        }
+        Prospects { outlook: self, marking, may_change, can_end }
+    }
+}
+
+impl Prospects<'_> {
+    /// For the condition of one of the gauges.
+    pub fn can_hold(&self, goal: ExprId) -> bool {
+        self.outlook.goals[&goal].iter().all(|condition| {
+            condition.expr.eval(self.marking) != 0.0
+                || condition.reads.iter().any(|place| self.may_change[place.index()])
+        })
+    }
+}
+
+fn mover(exprs: &Exprs, transition: &Transition, phases: &HashSet<PlaceId>) -> Mover {
+    let mut conditions: Vec<Condition> = Condition::all_of(exprs, transition.guard).collect();
+    if let Timing::Rate { rate, .. } = transition.timing {
+        conditions.extend(Condition::all_of(exprs, rate));
+    }
+    for Flow { place, count } in &transition.inputs {
+        if let Some(tokens @ 1..) = exprs.as_constant(*count).and_then(whole) {
+            let expr = Compiled::all_of(&[RangeTest::at_least(place.0, tokens)]);
+            conditions.push(Condition { expr, reads: vec![*place] });
+        }
+    }
+    let possible =
+        |case: &&Case| case.probability.and_then(|id| exprs.as_constant(id)) != Some(0.0);
+    let of_phase = |flow: &Flow| phases.contains(&flow.place);
+    let starts_phase =
+        |flow: &Flow| of_phase(flow) && exprs.as_constant(flow.count).is_some_and(|n| n > 0.0);
+    let (mut changes, mut may_end_mission) = (Vec::new(), false);
+    for case in transition.cases.iter().filter(possible) {
+        let put_back = |flow: &Flow, others: &[Flow]| {
+            others.iter().any(|other| (other.place, other.count) == (flow.place, flow.count))
+        };
+        let flows = (transition.inputs.iter().filter(|flow| !put_back(flow, &case.outputs)))
+            .chain(case.outputs.iter().filter(|flow| !put_back(flow, &transition.inputs)))
+            .chain(&case.assignments);
+        changes.extend(flows.map(|flow| flow.place));
+        may_end_mission |= transition.inputs.iter().chain(&case.assignments).any(of_phase)
+            && !case.flows().any(starts_phase);
+    }
+    Mover { conditions, changes, may_end_mission }
+}

@@ -1,0 +1,111 @@
+//! The running timers: a binary heap by time, then by turn, from which any can be removed.
+
+/// A time's bits, which order like the time since it is not negative, above a timer's turn.
+type Item = u128;
+
+const NEVER: Item = (f64::INFINITY.to_bits() as u128) << 64 | u64::MAX as u128;
+
+#[inline]
+fn item(time: f64, turn: u32) -> Item {
+    u128::from(time.to_bits()) << 64 | u128::from(turn)
+}
+
+#[inline]
+fn time_of(item: Item) -> f64 {
+    f64::from_bits((item >> 64) as u64)
+}
+
+#[derive(Default)]
+pub(super) struct Agenda {
+    /// Counted from 1, and filled up with `NEVER` so that every item has two children.
+    heap: Vec<Item>,
+    length: usize,
+    /// For each turn in the heap, where it stands.
+    positions: Vec<u32>,
+    near: Vec<usize>,
+}
+
+impl Agenda {
+    pub fn reset(&mut self, timers: usize) {
+        self.heap.clear();
+        self.heap.resize(2 * timers + 4, NEVER);
+        self.heap[0] = 0;
+        self.length = 0;
+        self.positions.resize(timers, 0);
+    }
+
+    #[inline]
+    pub fn next_time(&self) -> f64 {
+        time_of(self.heap[1])
+    }
+
+    #[inline]
+    pub fn next_turn(&self) -> u32 {
+        self.heap[1] as u32
+    }
+
+    #[inline]
+    fn put(&mut self, position: usize, item: Item) {
+        self.heap[position] = item;
+        self.positions[item as u32 as usize] = position as u32;
+    }
+
+    #[inline]
+    fn raise(&mut self, mut position: usize, item: Item) {
+        while item < self.heap[position / 2] {
+            self.put(position, self.heap[position / 2]);
+            position /= 2;
+        }
+        self.put(position, item);
+    }
+
+    #[inline]
+    pub fn insert(&mut self, turn: u32, time: f64) {
+        self.length += 1;
+        self.raise(self.length, item(time, turn));
+    }
+
+    #[inline]
+    pub fn remove(&mut self, turn: u32) {
+        let mut position = self.positions[turn as usize] as usize;
+        let last = std::mem::replace(&mut self.heap[self.length], NEVER);
+        self.length -= 1;
+        if position > self.length {
+            return;
+        }
+        loop {
+            let left = 2 * position;
+            let child = left + usize::from(self.heap[left + 1] < self.heap[left]);
+            if last < self.heap[child] {
+                return self.raise(position, last);
+            }
+            self.put(position, self.heap[child]);
+            position = child;
+        }
+    }
+
+    /// Makes all that is due by `instant_end` due at `now`, so that only the turn orders it.
+    /// Nothing is due before `now`.
+    #[inline]
+    pub fn gather(&mut self, now: f64, instant_end: f64) {
+        let other =
+            if self.next_time() == now { self.heap[2].min(self.heap[3]) } else { self.heap[1] };
+        if time_of(other) <= instant_end {
+            self.gather_several(now, instant_end);
+        }
+    }
+
+    #[cold]
+    fn gather_several(&mut self, now: f64, instant_end: f64) {
+        self.near.clear();
+        self.near.push(1);
+        let mut visited = 0;
+        // Parents come first, so raising an item moves only items that were already visited.
+        while let Some(&position) = self.near.get(visited) {
+            visited += 1;
+            let children = (2 * position..=2 * position + 1).filter(|child| *child <= self.length);
+            self.near.extend(children.filter(|child| time_of(self.heap[*child]) <= instant_end));
+            self.raise(position, item(now, self.heap[position] as u32));
+        }
+    }
+}

@@ -1,0 +1,277 @@
+//! When a transition is enabled, how fast it fires and what its firing does.
+
+use phasework_model::net::CASE_TOLERANCE;
+use phasework_model::task::Failure;
+use rand::RngExt;
+
+use super::{Run, Step, numbers};
+use crate::compile::Compiled;
+use crate::simulator::machine::Machine;
+use crate::simulator::machine::rule::{self, Case, Extras, Outlet, Pace, Rule, whole};
+
+impl Run<'_> {
+    /// Those of the `wanted` rules of a block that are enabled.
+    #[inline]
+    pub(super) fn enabled(
+        &mut self,
+        machine: &Machine<'_>,
+        index: usize,
+        wanted: u64,
+    ) -> Step<u64> {
+        let block = &self.blocks[index];
+        let passing = block.passing() & wanted;
+        let stale = passing & block.stale_guards;
+        if stale == 0 {
+            return Ok(passing & !block.refused);
+        }
+        Ok(passing & !self.read_guards(machine, index, stale)?)
+    }
+
+    /// Gives the block's refused rules.
+    fn read_guards(&mut self, machine: &Machine<'_>, index: usize, stale: u64) -> Step<u64> {
+        let mut refused = self.blocks[index].refused & !stale;
+        for number in numbers(index, stale) {
+            refused |= u64::from(!self.admits(&machine.rules[number])?) << (number % 64);
+        }
+        let block = &mut self.blocks[index];
+        block.stale_guards &= !stale;
+        block.refused = refused;
+        Ok(refused)
+    }
+
+    fn admits(&self, rule: &Rule) -> Step<bool> {
+        for guard in &rule.guards {
+            match guard.eval(&self.marking) {
+                0.0 => return Ok(false),
+                x if x.is_nan() => {
+                    return Err(self.mistake(rule.id, "has a guard that is not a number"));
+                }
+                _ => {}
+            }
+        }
+        for (place, count) in &rule.takes {
+            if self.marking[*place as usize] < self.tokens(rule, *place, count)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn tokens(&self, rule: &Rule, place: u32, count: &Compiled) -> Step<u32> {
+        let value = count.eval(&self.marking);
+        whole(value).ok_or_else(|| self.bad_count(rule, place, value))
+    }
+
+    #[cold]
+    fn bad_count(&self, rule: &Rule, place: u32, value: f64) -> Box<Failure> {
+        let place = &self.model.places[place as usize].name;
+        self.mistake(
+            rule.id,
+            &format!("has a token count for `{place}` that {}", rule::not_whole(value)),
+        )
+    }
+
+    /// `value` if it can be a rate, a weight or a probability.
+    #[inline]
+    pub(super) fn amount(&self, rule: &Rule, what: &str, value: f64) -> Step<f64> {
+        if (0.0..f64::INFINITY).contains(&value) {
+            Ok(value)
+        } else {
+            Err(self.bad_amount(rule, what, value))
+        }
+    }
+
+    #[cold]
+    fn bad_amount(&self, rule: &Rule, what: &str, value: f64) -> Box<Failure> {
+        let why = match value {
+            _ if value.is_nan() => format!("has a {what} that is not a number"),
+            _ if value < 0.0 => format!("has a negative {what} ({value})"),
+            _ => format!("has an infinite {what}"),
+        };
+        self.mistake(rule.id, &why)
+    }
+
+    /// The rate of an enabled exponential transition.
+    #[inline]
+    pub(super) fn rate(&self, rule: &Rule) -> Step<f64> {
+        let Pace::Rate { rate, servers } = &rule.pace else { return Ok(0.0) };
+        let rate = self.amount(rule, "rate", rate.eval(&self.marking))?;
+        match servers {
+            None => Ok(rate),
+            Some(servers) => self.amount(rule, "rate", rate * self.busy_servers(rule, servers)?),
+        }
+    }
+
+    fn busy_servers(&self, rule: &Rule, servers: &Compiled) -> Step<f64> {
+        let servers = servers.eval(&self.marking);
+        if servers.is_nan() || servers < 0.0 {
+            return Err(self.bad_amount(rule, "number of servers", servers));
+        }
+        let mut busy = servers;
+        for &(place, tokens) in &rule.needs {
+            busy = busy.min((self.marking[place as usize] / tokens).into());
+        }
+        for (place, count) in &rule.takes {
+            let degree =
+                self.marking[*place as usize].checked_div(self.tokens(rule, *place, count)?);
+            busy = degree.map_or(busy, |degree| busy.min(degree.into()));
+        }
+        if busy.is_infinite() {
+            return Err(self.mistake(rule.id, "has `servers inf` and takes no token"));
+        }
+        Ok(busy)
+    }
+
+    /// Fires an enabled rule. The caller then stirs the blocks of the case that was drawn.
+    #[inline(always)]
+    pub(super) fn fire<'m>(&mut self, machine: &Machine<'_>, rule: &'m Rule) -> Step<&'m Case> {
+        self.firings += 1;
+        if self.firings >= self.limits.next_poll {
+            self.poll(rule.id)?;
+        }
+        self.fired[rule.id.index()] += 1;
+        let case = match &*rule.cases {
+            [only @ Case { probability: None, .. }] => only,
+            [
+                first @ Case { probability: Some(share), .. },
+                second @ Case { probability: None, .. },
+            ] => match share.eval(&self.marking) {
+                1.0 => first,
+                0.0 => second,
+                _ => self.draw_case(rule)?,
+            },
+            _ => self.draw_case(rule)?,
+        };
+        match &case.extras {
+            None => {
+                for step in &case.steps {
+                    if !self.apply(machine, step, step.add) {
+                        return Err(self.bad_count(rule, step.place, f64::INFINITY));
+                    }
+                }
+            }
+            Some(extras) => self.fire_with_extras(machine, rule, case, extras)?,
+        }
+        Ok(case)
+    }
+
+    fn draw_case<'m>(&mut self, rule: &'m Rule) -> Step<&'m Case> {
+        self.candidates.clear();
+        let (mut sum, mut otherwise) = (0.0, None);
+        for (index, case) in rule.cases.iter().enumerate() {
+            let Some(share) = &case.probability else {
+                otherwise = Some(index);
+                continue;
+            };
+            let share = self.amount(rule, "case probability", share.eval(&self.marking))?;
+            if share > 0.0 {
+                sum += share;
+                self.candidates.push((index, sum));
+            }
+        }
+        if sum > 1.0 + CASE_TOLERANCE || (otherwise.is_none() && sum < 1.0 - CASE_TOLERANCE) {
+            let what = format!("has case probabilities that sum to {sum} and not to 1");
+            return Err(self.mistake(rule.id, &what));
+        }
+        self.candidates.extend(otherwise.filter(|_| sum < 1.0).map(|index| (index, 1.0)));
+        Ok(&rule.cases[self.draw_candidate()])
+    }
+
+    /// One of `candidates`, which are listed with the running sum of their weights.
+    #[inline]
+    pub(super) fn draw_candidate(&mut self) -> usize {
+        let (last, total) = self.candidates[self.candidates.len() - 1];
+        if self.candidates.len() == 1 {
+            return last;
+        }
+        self.clock.chance_now();
+        let ticket = total * self.random.random::<f64>();
+        let passed = self.candidates.iter().filter(|(_, sum)| *sum <= ticket).count();
+        self.candidates.get(passed).map_or(last, |(chosen, _)| *chosen)
+    }
+
+    /// False, and nothing done, if the place would overflow.
+    #[inline(always)]
+    pub(super) fn apply(&mut self, machine: &Machine<'_>, step: &rule::Step, add: i64) -> bool {
+        let held = &mut self.marking[step.place as usize];
+        let before = *held;
+        let Ok(after) = u32::try_from(i64::from(before & step.keep) + add) else { return false };
+        *held = after;
+        let enabling = &machine.enabling;
+        for touch in enabling.touches(&step.touches) {
+            let (was, is) = (enabling.failing(touch, before), enabling.failing(touch, after));
+            let block = &mut self.blocks[touch.block as usize];
+            block.failing = std::array::from_fn(|lane| block.failing[lane] ^ was[lane] ^ is[lane]);
+            block.stale_guards |= touch.guards;
+            block.stale_values |= touch.values;
+        }
+        true
+    }
+
+    fn fire_with_extras(
+        &mut self,
+        machine: &Machine<'_>,
+        rule: &Rule,
+        case: &Case,
+        extras: &Extras,
+    ) -> Step {
+        self.changes.clear();
+        self.changes.extend(case.steps.iter().map(|step| step.add));
+        for term in &extras.terms {
+            let tokens = self.tokens(rule, case.steps[term.step].place, &term.count)?;
+            self.changes[term.step] += term.sign * i64::from(tokens);
+        }
+        for delivery in &extras.deliveries {
+            match self.tokens(rule, delivery.place, &delivery.count)? {
+                0 => {}
+                tokens => self.record(delivery.outlet, tokens),
+            }
+        }
+        for (index, step) in case.steps.iter().enumerate() {
+            let before = self.marking[step.place as usize];
+            if !self.apply(machine, step, self.changes[index]) {
+                return Err(self.bad_count(rule, step.place, f64::INFINITY));
+            }
+            self.changes[index] = i64::from(self.marking[step.place as usize]) - i64::from(before);
+        }
+        self.phase_tokens += extras.phase_steps.iter().map(|step| self.changes[*step]).sum::<i64>();
+        // A receiver steps the timeline itself, and learns the rest from the next snapshot.
+        if !rule.ends_stage {
+            for &(step, outlet) in &extras.watched {
+                if self.changes[step] != 0 {
+                    self.record(outlet, self.marking[case.steps[step].place as usize]);
+                }
+            }
+            extras.fired.iter().for_each(|outlet| self.record(*outlet, 0));
+        }
+        self.restart(machine, &extras.restarts);
+        Ok(())
+    }
+
+    pub(super) fn record(&mut self, outlet: Outlet, count: u32) {
+        let recorder = &mut self.recorders[outlet.export as usize];
+        recorder.record(self.clock.now, self.cascade, self.firings, outlet.slot, count);
+    }
+
+    /// After a firing: notes the blocks for the next tangible marking, and drops their timers
+    /// that are no longer enabled.
+    #[inline(always)]
+    pub(super) fn stir(&mut self, machine: &Machine<'_>, blocks: &[u32]) -> Step {
+        for &index in blocks {
+            let block = &mut self.blocks[index as usize];
+            if !block.stirred {
+                block.stirred = true;
+                self.stirred.push(index);
+            }
+            let running = block.running;
+            if running & (!block.passing() | block.stale_guards) != 0 && !self.is_over() {
+                let enabled = self.enabled(machine, index as usize, running)?;
+                for number in numbers(index as usize, running & !enabled) {
+                    self.drop_timer(machine, number as u32);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,361 @@
+//! One run of one leg: the loop over events.
+//!
+//! Exponential transitions race as one (Gillespie's direct method); timers wait in a heap. After a
+//! firing only the blocks of transitions that read its places are looked at again.
+
+mod agenda;
+mod firing;
+mod immediates;
+mod imports;
+mod limits;
+mod lottery;
+mod observing;
+mod timers;
+
+use phasework_model::ids::TransitionId;
+use phasework_model::net::{INSTANT_TOLERANCE, Submodel};
+use phasework_model::task::Failure;
+use rand::{RngExt, SeedableRng};
+use rand_distr::Exp1;
+
+use self::agenda::Agenda;
+pub(super) use self::limits::Limits;
+use self::lottery::{Bid, Lottery};
+use self::observing::Followed;
+pub(super) use self::timers::Timer;
+use super::Random;
+use super::gauges::{Gauges, Reading};
+use super::machine::enabling::{LANES, Lanes};
+use super::machine::rule::Pace;
+use super::machine::{Kinds, Machine};
+use super::paths::{Cascade, Key, Recorder, Replay};
+
+/// Boxed, since a result is passed up after every firing.
+type Step<T = ()> = Result<T, Box<Failure>>;
+
+/// Why a leg stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(super) enum Exit {
+    /// The phase's timer fired, and another phase follows.
+    Stage,
+    /// The mission is over, or nothing can fire any more.
+    Ended,
+    /// Nothing later is looked at.
+    Halted,
+}
+
+/// The time in a run.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub(super) struct Clock {
+    pub now: f64,
+    /// What rounding took from `now`. Carrying it keeps a million ticks of 0.1 on their instants.
+    residue: f64,
+    /// Every run is the same as this one up to here.
+    pub certain_until: f64,
+}
+
+impl Clock {
+    pub const START: Self = Self { now: 0.0, residue: 0.0, certain_until: f64::INFINITY };
+
+    /// Runs may differ after `time`.
+    #[inline]
+    fn chance_after(&mut self, time: f64) {
+        if time < self.certain_until {
+            self.certain_until = time;
+        }
+    }
+
+    /// Runs may differ in this instant already.
+    #[inline]
+    pub fn chance_now(&mut self) {
+        self.chance_after(self.now * (1.0 - 4.0 * INSTANT_TOLERANCE) - f64::MIN_POSITIVE);
+    }
+}
+
+/// The state of 64 rules and watches, a bit for each.
+#[derive(Clone, Default)]
+struct Block {
+    failing: Lanes,
+    /// The untabulated part of the enabling was false when it was last read.
+    refused: u64,
+    stale_guards: u64,
+    stale_values: u64,
+    running: u64,
+    /// Rules whose rate is in the race.
+    racing: u64,
+    /// Watches that an open gauge needs.
+    watching: u64,
+    kinds: Kinds,
+    /// It is listed in `Run::stirred`.
+    stirred: bool,
+}
+
+impl Block {
+    #[inline]
+    fn passing(&self) -> u64 {
+        !self.failing.iter().fold(0, |any, lane| any | lane)
+    }
+}
+
+/// The numbers of the rules or watches in `bits` of a block.
+#[inline]
+fn numbers(block: usize, mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        (bits != 0).then(|| {
+            let bit = bits.trailing_zeros() as usize;
+            bits &= bits - 1;
+            block * 64 + bit
+        })
+    })
+}
+
+/// All that changes in a run. It is made once for a batch, so events allocate nothing.
+pub(super) struct Run<'a> {
+    model: &'a Submodel,
+    gauges: &'a Gauges,
+    pub limits: Limits<'a>,
+    pub marking: Vec<u32>,
+    pub clock: Clock,
+    /// For each transition.
+    pub timers: Vec<Timer>,
+    /// For each gauge.
+    pub readings: Vec<Reading>,
+    /// Added to the time of every mark.
+    pub shift: f64,
+    /// For each export of the leg.
+    pub recorders: Vec<Recorder>,
+    /// Over all the runs so far, imported ones too.
+    pub firings: u64,
+    pub random: Random,
+    fired: Vec<u64>,
+    /// The mission is over when this is 0; without phases it stays 1.
+    phase_tokens: i64,
+    cascade: Cascade,
+    instant_end: f64,
+    blocks: Vec<Block>,
+    /// The blocks in which something has changed since the last tangible marking.
+    stirred: Vec<u32>,
+    rates: Lottery<f64>,
+    bids: Lottery<Bid>,
+    agenda: Agenda,
+    followed: Vec<Followed>,
+    /// Watches that had no finite value, which is an error if time passes.
+    suspects: Vec<u32>,
+    next_mark: usize,
+    /// The leg's gauges that are not closed.
+    pending: usize,
+    /// An event at or after this time must be preceded by `attend`.
+    alarm: f64,
+    candidates: Vec<(usize, f64)>,
+    changes: Vec<i64>,
+    /// The slots of the imported firing under way.
+    imported: Vec<usize>,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(model: &'a Submodel, gauges: &'a Gauges, limits: Limits<'a>) -> Self {
+        Self {
+            model,
+            gauges,
+            limits,
+            marking: vec![0; model.places.len()],
+            clock: Clock::START,
+            timers: vec![Timer::Idle; model.transitions.len()],
+            readings: gauges.all.iter().map(|gauge| gauge.first_reading()).collect(),
+            shift: 0.0,
+            recorders: Vec::new(),
+            firings: 0,
+            random: Random::seed_from_u64(0),
+            fired: vec![0; model.transitions.len()],
+            phase_tokens: 1,
+            cascade: Cascade { serial: 0, key: Key::START },
+            instant_end: 0.0,
+            blocks: Vec::new(),
+            stirred: Vec::new(),
+            rates: Lottery::new(),
+            bids: Lottery::new(),
+            agenda: Agenda::default(),
+            followed: Vec::new(),
+            suspects: Vec::new(),
+            next_mark: 0,
+            pending: 0,
+            alarm: 0.0,
+            candidates: Vec::new(),
+            changes: Vec::new(),
+            imported: Vec::new(),
+        }
+    }
+
+    /// Goes on from `marking`, `clock`, `timers` and `readings` to the end of the leg.
+    pub fn leg(
+        &mut self,
+        machine: &Machine<'_>,
+        imports: &mut [Replay<'_>],
+    ) -> Result<Exit, Failure> {
+        self.open_channels(machine, imports);
+        self.prepare(machine);
+        let exit = self.events(machine, imports).map_err(|failure| *failure)?;
+        self.close_exports(machine);
+        Ok(exit)
+    }
+
+    fn prepare(&mut self, machine: &Machine<'_>) {
+        self.blocks.clear();
+        self.blocks.extend(machine.kinds.iter().map(|kinds| Block {
+            failing: [0; LANES],
+            stale_guards: kinds.guarded,
+            stale_values: u64::MAX,
+            kinds: *kinds,
+            ..Block::default()
+        }));
+        for (place, touches) in &machine.enabling.read {
+            for touch in machine.enabling.touches(touches) {
+                let failing = machine.enabling.failing(touch, self.marking[*place as usize]);
+                let lanes = &mut self.blocks[touch.block as usize].failing;
+                *lanes = std::array::from_fn(|lane| lanes[lane] | failing[lane]);
+            }
+        }
+        self.stirred.clear();
+        self.rates.reset(machine.rates.len());
+        self.bids.reset(self.blocks.len());
+        let tokens = self.model.phases.iter().map(|phase| self.marking[phase.place.index()]);
+        self.phase_tokens = tokens.map(i64::from).reduce(|sum, more| sum + more).unwrap_or(1);
+        self.instant_end = self.clock.now * (1.0 + INSTANT_TOLERANCE);
+        self.limits.start_leg(self.firings);
+        self.resume_timers(machine);
+        self.resume_probes(machine);
+    }
+
+    #[inline]
+    fn is_over(&self) -> bool {
+        self.phase_tokens == 0
+    }
+
+    #[inline]
+    fn begin_cascade(&mut self, key: Key) {
+        self.cascade = Cascade { serial: self.cascade.serial + 1, key };
+    }
+
+    fn events(&mut self, machine: &Machine<'_>, imports: &mut [Replay<'_>]) -> Step<Exit> {
+        for block in 0..self.blocks.len() as u32 {
+            self.stir(machine, &[block])?;
+        }
+        self.replay(machine, imports, Key::START)?;
+        let mut next_import = imports::next_time(imports);
+        loop {
+            self.fire_immediates(machine)?;
+            if self.is_over() {
+                return self.end_mission(machine);
+            }
+            self.settle(machine)?;
+
+            let total = self.rates.total();
+            let mut next_race = f64::INFINITY;
+            if total > 0.0 {
+                next_race = self.clock.now + self.random.sample::<f64, _>(Exp1) / total;
+                self.clock.chance_after(self.clock.now);
+            }
+            let next_timer = self.agenda.next_time();
+            let next_due = if next_import < next_timer { next_import } else { next_timer };
+            let races = next_race < next_due;
+            let next = if races { next_race } else { next_due };
+            if next >= self.alarm
+                && let Some(exit) = self.attend(machine, next)?
+            {
+                return Ok(exit);
+            }
+
+            let rule = if races {
+                (self.clock.now, self.clock.residue) = (next, 0.0);
+                let leaf = self.rates.draw(self.random.random());
+                &machine.rules[machine.rates[leaf] as usize]
+            } else {
+                if next > self.instant_end {
+                    (self.clock.now, self.clock.residue) = (next, 0.0);
+                    self.instant_end = next * (1.0 + INSTANT_TOLERANCE);
+                    self.agenda.gather(next, self.instant_end);
+                }
+                if next_import <= self.instant_end
+                    && let Some(key) = self.import_before_timers(machine, imports)
+                {
+                    self.replay(machine, imports, key)?;
+                    next_import = imports::next_time(imports);
+                    continue;
+                }
+                self.expire_timer(machine)
+            };
+            self.begin_cascade(rule.key);
+            let case = self.fire(machine, rule)?;
+            if rule.ends_stage {
+                return self.end_stage(machine, imports);
+            }
+            self.stir(machine, &case.blocks)?;
+        }
+    }
+
+    /// In a tangible marking: draws the timers, and brings the rates and watches up to date.
+    #[inline]
+    fn settle(&mut self, machine: &Machine<'_>) -> Step {
+        while let Some(index) = self.stirred.pop() {
+            let index = index as usize;
+            let enabled = self.enabled(machine, index, u64::MAX)?;
+            let block = &mut self.blocks[index];
+            block.stirred = false;
+            let stale = std::mem::take(&mut block.stale_values);
+            let racing = enabled & block.kinds.rates;
+            let (left, changed) = (block.racing & !racing, racing & (stale | !block.racing));
+            block.racing = racing;
+            let starting = enabled & block.kinds.timers & !block.running;
+            block.running |= starting;
+            let watches = stale & block.watching;
+
+            for number in numbers(index, left) {
+                self.rates.set(machine.rules[number].slot as usize, 0.0);
+            }
+            for number in numbers(index, changed) {
+                let rule = &machine.rules[number];
+                self.rates.set(rule.slot as usize, self.rate(rule)?);
+            }
+            for number in numbers(index, starting) {
+                self.start_timer(&machine.rules[number])?;
+            }
+            for number in numbers(index, watches) {
+                self.follow(machine, number - machine.rules.len())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn end_stage(&mut self, machine: &Machine<'_>, imports: &mut [Replay<'_>]) -> Step<Exit> {
+        if self.is_over() {
+            self.load_mirrors(machine, imports);
+            return self.end_mission(machine);
+        }
+        self.suspend_probes(machine);
+        Ok(Exit::Stage)
+    }
+
+    /// The typical wait of each transition that is enabled in the last tangible marking.
+    pub fn waits(&self, machine: &Machine<'_>) -> impl Iterator<Item = (f64, TransitionId)> {
+        let waits = machine.rules.iter().filter_map(|rule| {
+            match (&rule.pace, self.timers[rule.id.index()]) {
+                (Pace::Rate { .. }, _) => {
+                    Some((self.rates.get(rule.slot as usize).recip(), rule.id))
+                }
+                (Pace::Timer { law, .. }, Timer::Running { .. }) => {
+                    Some((law.typical(&self.marking), rule.id))
+                }
+                _ => None,
+            }
+        });
+        waits.filter(|(wait, _)| wait.is_finite() && *wait > 0.0)
+    }
+
+    #[cold]
+    fn mistake(&self, transition: TransitionId, what: &str) -> Box<Failure> {
+        let transition = &self.model.transitions[transition.index()];
+        let marking = self.model.describe_marking(&self.marking);
+        let message = format!("`{}` {what}, in the marking {marking}", transition.name);
+        Box::new(Failure::mistake(message).at(transition.span))
+    }
+}
