@@ -68,6 +68,10 @@ impl<'a> Influences<'a> {
         self.grow(seeds.collect())
     }
 
+    pub fn of_exprs(&self, roots: &[ExprId]) -> Cone {
+        self.grow(roots.iter().map(|id| Item::Expr(*id)).collect())
+    }
+
     fn grow(&self, mut pending: Vec<Item>) -> Cone {
         let net = self.net;
         let mut cone = self.filled(false);

@@ -2,7 +2,14 @@
 
 mod assignment;
 mod cone;
+mod independent;
+mod rehearsal;
 mod route;
+
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use phasework_model::expr::Node;
@@ -11,23 +18,20 @@ use phasework_model::net::{Delay, Submodel, Timing};
 use phasework_model::task::numeric::{
     Distribution, Method, NumericJob, NumericSummary, Start, Strand,
 };
-use phasework_model::task::{Failure, FailureKind, Output, encode};
+use phasework_model::task::{Failure, Output, encode};
 use rayon::prelude::*;
 
 pub(crate) use assignment::{Assignment, Origin, Report};
 
 use crate::Budget;
 use crate::components;
-use crate::generator::{Generator, Outcomes, Scope};
-use crate::markov::Law;
-use crate::phased::{self, Halt, Shape};
+use crate::phased::{self, Cuts, Halt};
+use cone::Influences;
+use rehearsal::rehearse;
 use route::{Routes, Subnet, Unit};
 
 /// How many tasks go in step, one in each of the kernels' vector lanes.
 const LANES: usize = 8;
-
-/// How far the part of a net that no query depends on is explored for mistakes.
-const REHEARSED_STATES: u64 = 2000;
 
 #[derive(Clone, Copy)]
 pub(crate) struct NumericTask<'a> {
@@ -93,6 +97,33 @@ struct Progress {
 }
 
 impl Progress {
+    fn begin(submodel: &Submodel, job: &NumericJob, budget: &Budget) -> Result<Self, Failure> {
+        let net = Arc::new(submodel.bind(&job.values));
+        let influences = Influences::new(&net);
+        let whole = Subnet::whole(&net, &influences, &job.start)?;
+        let (queries, save_state) = match &job.start {
+            Start::Fresh { queries, save_state, .. } => (queries, *save_state),
+            Start::Resumed(strand) => {
+                return Ok(Self {
+                    routes: Routes::resumed(whole, &influences, strand),
+                    ..Self::default()
+                });
+            }
+        };
+        let Report { shares, details, .. } =
+            independent::solve(&whole, &influences, queries, job, budget)?;
+        let mut is_left = vec![true; net.queries.len()];
+        shares.iter().for_each(|(query, _)| is_left[query.index()] = false);
+        let left: Vec<QueryId> = queries.iter().copied().filter(|it| is_left[it.index()]).collect();
+        let whole = Arc::new(whole);
+        let routes = Routes::fresh(whole.clone(), &influences, &left, save_state);
+        if influences.leave_out(routes.units.iter().map(|unit| &unit.subnet.cone)) {
+            rehearse(&whole, queries, job, budget)?;
+        }
+        let summary = NumericSummary { shares, details, ..NumericSummary::default() };
+        Ok(Self { routes, summary, ..Self::default() })
+    }
+
     fn enter(&mut self, unit: &Unit, report: Result<Report, Halt>) -> Result<(), Failure> {
         match report {
             Ok(report) => self.take(&unit.strand, report),
@@ -136,13 +167,7 @@ fn solve_team(
     tasks: &[NumericTask<'_>],
     budget: &Budget,
 ) -> Vec<Result<Output, Failure>> {
-    let begin = |task: &NumericTask<'_>| {
-        let routes = Routes::of(submodel, task.job)?;
-        if let (Some(whole), Start::Fresh { queries, .. }) = (&routes.unvisited, &task.job.start) {
-            rehearse(whole, queries, task.job, budget)?;
-        }
-        Ok(Progress { routes, ..Progress::default() })
-    };
+    let begin = |task: &NumericTask<'_>| Progress::begin(submodel, task.job, budget);
     let mut team: Vec<Result<Progress, Failure>> = tasks.iter().map(begin).collect();
     loop {
         let mut units: Vec<(usize, Unit)> = Vec::new();
@@ -161,7 +186,7 @@ fn solve_team(
             });
             let assignments: Vec<Assignment<'_>> = assignments.collect();
             let reports = match units[bundle[0]].1.strand.method {
-                Method::Phased => phased::solve(&assignments),
+                Method::Phased => phased::solve(&assignments, Cuts::WhereTheyPay),
                 Method::Components => {
                     assignments.par_iter().map(|it| Ok(components::solve(it)?)).collect()
                 }
@@ -178,49 +203,4 @@ fn solve_team(
             }
         }
     }
-}
-
-/// Looks for mistakes in the first states of a net that will be solved only in part.
-fn rehearse(
-    whole: &Subnet,
-    queries: &[QueryId],
-    job: &NumericJob,
-    budget: &Budget,
-) -> Result<(), Failure> {
-    let assignment = Assignment {
-        net: &whole.net,
-        queries,
-        origin: Origin::Markings(&whole.rows),
-        save_state: false,
-        accuracy: job.accuracy,
-        max_states: REHEARSED_STATES,
-        cut_phases: false,
-        budget,
-    };
-    let shape = Shape::of(&whole.net).ok();
-    let failure = match shape.filter(|shape| whole.rows.iter().all(|row| shape.admits(&row.0))) {
-        Some(shape) => match phased::rehearse(assignment, shape) {
-            Err(Halt::Failed(failure)) => Some(failure),
-            _ => None,
-        },
-        None => explore_with_timers_held(whole, budget).err(),
-    };
-    failure.filter(|failure| failure.kind == FailureKind::Mistake).map_or(Ok(()), Err)
-}
-
-fn explore_with_timers_held(whole: &Subnet, budget: &Budget) -> Result<(), Failure> {
-    let (generator, mut outcomes) = (Generator::new(&whole.net, &[])?, Outcomes::default());
-    whole.rows.first().map_or(Ok(()), |(marking, _)| generator.start(marking, &mut outcomes))?;
-    let Some(first) = outcomes.iter().next() else { return Ok(()) };
-    // A timer of no length would be overtaken by firings that cannot happen.
-    let due = |state: &[u32]| {
-        let mut timers = Vec::new();
-        generator.timers(state, &mut timers)?;
-        let lasts =
-            |timer: &_| generator.law(*timer, state).is_ok_and(|law| law != Law::Fixed(0.0));
-        Ok(!timers.iter().all(lasts))
-    };
-    let scope =
-        Scope { stop: Some(&due), fire_timers: false, max_states: REHEARSED_STATES, budget };
-    generator.explore(first.state, scope).map(drop)
 }

@@ -32,8 +32,52 @@ pub(super) struct Unit {
 pub(super) struct Routes {
     pub units: Vec<Unit>,
     pub declined: Vec<(QueryId, Phrase)>,
-    /// The whole net, if some of it is in no unit.
-    pub unvisited: Option<Arc<Subnet>>,
+}
+
+impl Subnet {
+    /// The whole of a bound net.
+    pub fn whole(
+        net: &Arc<Submodel>,
+        influences: &Influences<'_>,
+        start: &Start,
+    ) -> Result<Self, Failure> {
+        let rows = match start {
+            Start::Fresh { state, .. } => starting_rows(net, state.as_ref())?,
+            Start::Resumed(_) => Vec::new(),
+        };
+        Ok(Self { cone: influences.whole(), net: net.clone(), rows, reduced: false })
+    }
+
+    pub fn within(&self, cone: Cone) -> Self {
+        let (net, rows) = (Arc::new(cone.reduce(&self.net)), cone.marginal(&self.rows));
+        Self { cone, net, rows, reduced: true }
+    }
+
+    /// From time zero.
+    pub fn assignment<'a>(
+        &'a self,
+        queries: &'a [QueryId],
+        job: &NumericJob,
+        budget: &'a Budget,
+    ) -> Assignment<'a> {
+        Assignment {
+            net: &self.net,
+            queries,
+            origin: Origin::Markings(&self.rows),
+            save_state: false,
+            accuracy: job.accuracy,
+            max_states: job.max_states,
+            cut_phases: job.cut_phases,
+            budget,
+        }
+    }
+
+    /// The error says why it is neither a plain chain nor strictly phased.
+    pub fn shape(&self) -> Result<Shape, Phrase> {
+        let shape = Shape::of(&self.net)?;
+        let admitted = self.rows.iter().all(|(marking, _)| shape.admits(marking));
+        admitted.then_some(shape).ok_or_else(|| Phrase::new("several phases run at once"))
+    }
 }
 
 impl Unit {
@@ -43,23 +87,13 @@ impl Unit {
         ports: &'a [&'a [u8]],
         budget: &'a Budget,
     ) -> Assignment<'a> {
-        Assignment {
-            net: &self.subnet.net,
-            queries: &self.strand.queries,
-            origin: match job.start {
-                Start::Fresh { .. } => Origin::Markings(&self.subnet.rows),
-                Start::Resumed(_) => Origin::Ports(ports),
-            },
-            save_state: self.strand.save_state,
-            accuracy: job.accuracy,
-            max_states: job.max_states,
-            cut_phases: job.cut_phases,
-            budget,
-        }
+        let fresh = self.subnet.assignment(&self.strand.queries, job, budget);
+        let origin = if ports.is_empty() { fresh.origin } else { Origin::Ports(ports) };
+        Assignment { origin, save_state: self.strand.save_state, ..fresh }
     }
 }
 
-pub(super) fn has_fixed_time(net: &Submodel, query: QueryId) -> bool {
+fn has_fixed_time(net: &Submodel, query: QueryId) -> bool {
     matches!(net.queries[query.index()].form.horizon(), Time::At(_))
 }
 
@@ -71,32 +105,16 @@ fn awaited(net: &Submodel, query: QueryId) -> Option<ExprId> {
 }
 
 impl Routes {
-    pub fn of(submodel: &Submodel, job: &NumericJob) -> Result<Self, Failure> {
-        let net = Arc::new(submodel.bind(&job.values));
-        let influences = Influences::new(&net);
-        match &job.start {
-            Start::Fresh { queries, state, save_state } => {
-                let rows = starting_rows(&net, state.as_ref())?;
-                let whole =
-                    Subnet { cone: influences.whole(), net: net.clone(), rows, reduced: false };
-                Ok(Self::fresh(Arc::new(whole), &influences, queries, *save_state))
-            }
-            Start::Resumed(strand) => {
-                let (cone, net) = if strand.reduced {
-                    let cone = influences.of_queries(&strand.queries);
-                    let net = Arc::new(cone.reduce(&net));
-                    (cone, net)
-                } else {
-                    (influences.whole(), net.clone())
-                };
-                let subnet =
-                    Arc::new(Subnet { cone, net, rows: Vec::new(), reduced: strand.reduced });
-                Ok(Self { units: vec![Unit { strand: strand.clone(), subnet }], ..Self::default() })
-            }
-        }
+    pub fn resumed(whole: Subnet, influences: &Influences<'_>, strand: &Strand) -> Self {
+        let subnet = match strand.reduced {
+            true => whole.within(influences.of_queries(&strand.queries)),
+            false => whole,
+        };
+        let unit = Unit { strand: strand.clone(), subnet: Arc::new(subnet) };
+        Self { units: vec![unit], ..Self::default() }
     }
 
-    fn fresh(
+    pub fn fresh(
         whole: Arc<Subnet>,
         influences: &Influences<'_>,
         queries: &[QueryId],
@@ -126,28 +144,18 @@ impl Routes {
         groups.sort_by_cached_key(|(cone, _)| std::cmp::Reverse(cone.size()));
         let mut routes = Self::default();
         for (cone, queries) in groups {
-            let subnet = if cone == whole.cone {
-                whole.clone()
-            } else {
-                let (net, rows) = (Arc::new(cone.reduce(net)), cone.marginal(&whole.rows));
-                Arc::new(Subnet { cone, net, rows, reduced: true })
-            };
+            let subnet =
+                if cone == whole.cone { whole.clone() } else { Arc::new(whole.within(cone)) };
             routes.route(&subnet, &queries);
         }
         routes.units.iter_mut().for_each(|unit| unit.strand.queries.sort_unstable());
-        if influences.leave_out(routes.units.iter().map(|unit| &unit.subnet.cone)) {
-            routes.unvisited = Some(whole.clone());
-        }
         routes
     }
 
     /// No queries stand for the saved state.
     fn route(&mut self, subnet: &Arc<Subnet>, queries: &[QueryId]) {
         let net = &*subnet.net;
-        let shape = Shape::of(net).and_then(|shape| {
-            let admitted = subnet.rows.iter().all(|(marking, _)| shape.admits(marking));
-            admitted.then_some(shape).ok_or_else(|| Phrase::new("several phases run at once"))
-        });
+        let shape = subnet.shape();
         let strict = shape.as_ref().is_ok_and(|shape| !shape.random_phases);
         if queries.is_empty() {
             let method = if strict { Method::Phased } else { Method::Components };
@@ -205,8 +213,7 @@ impl Routes {
                 // A later task of the strand finds its subnet from its queries alone.
                 let cone = influences.of_queries(&queries);
                 let subnet = if subnet.reduced && cone != subnet.cone {
-                    let (net, rows) = (Arc::new(cone.reduce(net)), cone.marginal(&subnet.rows));
-                    Arc::new(Subnet { cone, net, rows, reduced: true })
+                    Arc::new(subnet.within(cone))
                 } else {
                     subnet.clone()
                 };

@@ -34,21 +34,37 @@ struct Packet {
     probabilities: Vec<f64>,
 }
 
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Cuts {
+    #[default]
+    WhereTheyPay,
+    /// The caller needs whole values.
+    Never,
+}
+
 /// The vectors that a task hands on, by occurrence.
 #[derive(Default)]
 pub(super) struct Outbox {
     leaving: BTreeMap<OccurrenceId, Vec<Arrival>>,
     len: usize,
+    cuts: Cuts,
     /// The work that the task has done.
     pub work: f64,
 }
 
 impl Outbox {
+    pub fn new(cuts: Cuts) -> Self {
+        Self { cuts, ..Self::default() }
+    }
+
     /// Whether a vector is for another task. The alternatives of a fork are, and so they are handed
     /// on again where they join; but a cycle of cheap phases would make tasks without number.
     #[inline]
     pub fn takes(&self, mission: &Mission<'_>, arrival: &Arrival) -> bool {
-        if arrival.way == Way::Given || mission.timeline.is_over(arrival.at) {
+        if self.cuts == Cuts::Never
+            || arrival.way == Way::Given
+            || mission.timeline.is_over(arrival.at)
+        {
             return false;
         }
         let (shape, phase) = (&mission.timeline.shape, mission.timeline.get(arrival.at).phase);

@@ -20,6 +20,7 @@ mod reward;
 mod shape;
 mod stay;
 mod timeline;
+mod tour;
 mod vector;
 mod walk;
 
@@ -28,7 +29,9 @@ use phasework_model::net::Submodel;
 use phasework_model::task::Failure;
 use phasework_model::task::numeric::Phrase;
 
+pub(crate) use handover::Cuts;
 pub(crate) use shape::Shape;
+pub(crate) use tour::{rehearse, survey};
 
 use crate::numeric::{Assignment, Report};
 use memo::Memo;
@@ -58,7 +61,7 @@ impl From<Failure> for Halt {
 /// Solves assignments in step, sharing what they have in common. Their queries either all await
 /// one condition or none does. They differ only in their origins and in the constants of phases
 /// and queries, and have one budget.
-pub(crate) fn solve(assignments: &[Assignment<'_>]) -> Vec<Result<Report, Halt>> {
+pub(crate) fn solve(assignments: &[Assignment<'_>], cuts: Cuts) -> Vec<Result<Report, Halt>> {
     let mut reports: Vec<Option<Result<Report, Halt>>> = Vec::new();
     let mut waiting = Vec::new();
     for (index, assignment) in assignments.iter().enumerate() {
@@ -75,7 +78,7 @@ pub(crate) fn solve(assignments: &[Assignment<'_>]) -> Vec<Result<Report, Halt>>
                 .and_then(|plan| Mission::new(assignment, shape, plan, &mut pool));
             match mission
                 .map_err(Halt::from)
-                .and_then(|it| Walk::new(it, false, &mut pool, &mut memo))
+                .and_then(|it| Walk::new(it, cuts, true, &mut pool, &mut memo))
             {
                 Ok(walk) => walks.push((index, walk)),
                 Err(halt) => reports[index] = Some(Err(halt)),
@@ -112,15 +115,6 @@ fn walk_in_step(
             }
         }
     }
-}
-
-/// Builds the first state spaces of a mission without solving them, for the mistakes that show.
-pub(crate) fn rehearse(assignment: Assignment<'_>, shape: Shape) -> Result<(), Halt> {
-    let (mut pool, mut memo) = (Pool::new(&shape), Memo::default());
-    let mut plan = Plan::new(assignment.net, assignment.queries)?;
-    plan.stop = None;
-    let mission = Mission::new(assignment, shape, plan, &mut pool)?;
-    Walk::new(mission, true, &mut pool, &mut memo)?.advance(&mut pool, &mut memo).map(drop)
 }
 
 #[cold]

@@ -97,6 +97,10 @@ impl Shape {
         self.phases.is_empty() || tokens.sum::<u64>() == 1
     }
 
+    pub fn is_system(&self, place: PlaceId) -> bool {
+        self.roles[place.index()] == Role::System
+    }
+
     pub(super) fn phase_of(&self, state: &[u32]) -> usize {
         let running = self.phases.iter().position(|phase| state[phase.place.index()] > 0);
         running.unwrap_or(self.phases.len())

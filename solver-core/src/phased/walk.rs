@@ -9,7 +9,7 @@ use phasework_model::task::numeric::Phrase;
 use super::Halt;
 use super::agenda::{Agenda, Arrival, Way};
 use super::branching::Draft;
-use super::handover::{Outbox, unpack};
+use super::handover::{Cuts, Outbox, unpack};
 use super::ledger::{Ledger, Visit};
 use super::memo::Memo;
 use super::mission::Mission;
@@ -31,9 +31,6 @@ const MOST_PATHS: usize = 100_000;
 /// Stands for all that underflows, so that a possible event never gets an exact 0.
 const UNDERFLOW: f64 = 1e-300;
 
-/// The states, over all of its phases, at which a rehearsal stops.
-const REHEARSED_STATES: usize = 20_000;
-
 pub(super) struct Walk<'a> {
     pub mission: Mission<'a>,
     ledger: Ledger,
@@ -42,8 +39,6 @@ pub(super) struct Walk<'a> {
     begun: Vec<(Arrival, f64)>,
     outbox: Outbox,
     repeats: Repeats,
-    /// In a rehearsal, which builds and does not solve: the states so far.
-    rehearsed: Option<usize>,
     sizes: Sizes,
     end: Vec<f64>,
 }
@@ -71,9 +66,11 @@ struct Sizes {
 }
 
 impl<'a> Walk<'a> {
+    /// Unless it is `ordered`, a walk may never end.
     pub fn new(
         mission: Mission<'a>,
-        rehearsal: bool,
+        cuts: Cuts,
+        ordered: bool,
         pool: &mut Pool,
         memo: &mut Memo,
     ) -> Result<Self, Halt> {
@@ -82,9 +79,8 @@ impl<'a> Walk<'a> {
             mission,
             agenda: Agenda::default(),
             begun: Vec::new(),
-            outbox: Outbox::default(),
+            outbox: Outbox::new(cuts),
             repeats: Repeats::default(),
-            rehearsed: rehearsal.then_some(0),
             sizes: Sizes::default(),
             end: Vec::new(),
         };
@@ -97,7 +93,7 @@ impl<'a> Walk<'a> {
                 }
             }
         }
-        if walk.is_open() && !rehearsal {
+        if walk.is_open() && ordered {
             let starts: Vec<OccurrenceId> = arrivals.iter().map(|arrival| arrival.at).collect();
             if !walk.mission.timeline.is_finite(&starts, pool, walk.mission.assignment.budget)? {
                 return Err(Halt::Unbounded);
@@ -155,15 +151,6 @@ impl<'a> Walk<'a> {
             let mut pause = self.enter(arrival, length, departure, pool, memo)?;
             let (mission, visit) = (&mut self.mission, &mut pause.visit);
             let mut step = Accuracy::default();
-            if let Some(states) = &mut self.rehearsed {
-                *states += visit.stay.len();
-                if *states > REHEARSED_STATES {
-                    break;
-                }
-                self.end = spread(visit);
-                self.leave(&pause, step, memo)?;
-                continue;
-            }
             self.ledger.open(mission, visit, pool, memo)?;
             if mission.timeline.is_over(visit.at) {
                 if mission.assignment.save_state {
@@ -182,6 +169,24 @@ impl<'a> Walk<'a> {
             self.leave(&pause, step, memo)?;
         }
         Ok(None)
+    }
+
+    /// Builds each stay and solves none, for as long as `see` says to go on.
+    pub fn tour(
+        &mut self,
+        pool: &mut Pool,
+        memo: &mut Memo,
+        mut see: impl FnMut(&Mission<'_>, &Visit) -> bool,
+    ) -> Result<(), Halt> {
+        while let Some((arrival, length, departure)) = self.next(pool, memo)? {
+            let pause = self.enter(arrival, length, departure, pool, memo)?;
+            if !see(&self.mission, &pause.visit) {
+                break;
+            }
+            self.end = spread(&pause.visit);
+            self.leave(&pause, Accuracy::default(), memo)?;
+        }
+        Ok(())
     }
 
     pub fn passage<'p>(&self, pause: &'p Pause) -> Passage<'p> {
@@ -214,7 +219,7 @@ impl<'a> Walk<'a> {
                 return Ok(Some((arrival, length, departure)));
             }
             let Some(arrival) = self.agenda.pop() else { return Ok(None) };
-            if self.rehearsed.is_none() && self.outbox.takes(&self.mission, &arrival) {
+            if self.outbox.takes(&self.mission, &arrival) {
                 self.outbox.push(arrival);
                 continue;
             }

@@ -1,0 +1,50 @@
+//! Looks for mistakes in the first states of a net that will be solved only in part.
+
+use phasework_model::ids::QueryId;
+use phasework_model::task::numeric::NumericJob;
+use phasework_model::task::{Failure, FailureKind};
+
+use super::Assignment;
+use super::route::Subnet;
+use crate::Budget;
+use crate::generator::{Generator, Outcomes, Scope};
+use crate::markov::Law;
+use crate::phased::{self, Halt};
+
+/// The most states of one phase.
+const REHEARSED_STATES: u64 = 2000;
+
+pub(super) fn rehearse(
+    whole: &Subnet,
+    queries: &[QueryId],
+    job: &NumericJob,
+    budget: &Budget,
+) -> Result<(), Failure> {
+    let assignment = whole.assignment(queries, job, budget);
+    let assignment = Assignment { max_states: REHEARSED_STATES, ..assignment };
+    let failure = match whole.shape().ok() {
+        Some(shape) => match phased::rehearse(assignment, shape) {
+            Err(Halt::Failed(failure)) => Some(failure),
+            _ => None,
+        },
+        None => explore_with_timers_held(whole, budget).err(),
+    };
+    failure.filter(|failure| failure.kind == FailureKind::Mistake).map_or(Ok(()), Err)
+}
+
+fn explore_with_timers_held(whole: &Subnet, budget: &Budget) -> Result<(), Failure> {
+    let (generator, mut outcomes) = (Generator::new(&whole.net, &[])?, Outcomes::default());
+    whole.rows.first().map_or(Ok(()), |(marking, _)| generator.start(marking, &mut outcomes))?;
+    let Some(first) = outcomes.iter().next() else { return Ok(()) };
+    // A timer of no length would be overtaken by firings that cannot happen.
+    let due = |state: &[u32]| {
+        let mut timers = Vec::new();
+        generator.timers(state, &mut timers)?;
+        let lasts =
+            |timer: &_| generator.law(*timer, state).is_ok_and(|law| law != Law::Fixed(0.0));
+        Ok(!timers.iter().all(lasts))
+    };
+    let scope =
+        Scope { stop: Some(&due), fire_timers: false, max_states: REHEARSED_STATES, budget };
+    generator.explore(first.state, scope).map(drop)
+}
