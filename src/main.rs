@@ -54,7 +54,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Node(args) => block_on(cluster::node(&args)),
         Command::Status(args) => block_on(cluster::status(&args)),
         Command::Cancel(args) => block_on(cluster::cancel(&args)),
-        Command::Store(args) => block_on(cluster::store(&args)),
+        Command::Store(args) => cluster::store(&args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "phasework", &mut script);

@@ -1,0 +1,42 @@
+//! The gRPC services.
+
+mod runs;
+mod work;
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use phasework_proto::wire::v1::runs_server::RunsServer;
+use phasework_proto::wire::v1::work_server::WorkServer;
+use phasework_proto::wire::{
+    CONNECTION_WINDOW_BYTES, Link, MAX_MESSAGE_BYTES, STREAM_WINDOW_BYTES,
+};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::service::Routes;
+use tonic::transport::Server;
+
+use super::{Engine, Runs};
+
+pub(super) fn routes(runs: &Arc<Runs>, engine: Option<&Engine>) -> Routes {
+    let runs = RunsServer::new(runs::RunsService(runs.clone()));
+    let routes = Routes::new(runs.max_decoding_message_size(MAX_MESSAGE_BYTES));
+    let Some(engine) = engine else { return routes };
+    let work = WorkServer::new(work::WorkService(engine.clone()));
+    routes.add_service(work.max_decoding_message_size(MAX_MESSAGE_BYTES))
+}
+
+pub(super) fn server() -> Server {
+    Server::builder()
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+}
+
+/// Serves until the engine stops, or else for as long as the link or a clone of it lives.
+pub(super) fn serve_in_memory(runs: &Arc<Runs>, engine: Option<&Engine>) -> Link {
+    let (sender, connections) = tokio::sync::mpsc::unbounded_channel();
+    let connections = UnboundedReceiverStream::new(connections).map(Ok::<_, std::io::Error>);
+    let stopping = engine.map(|engine| engine.stopping.clone()).unwrap_or_default();
+    let router = server().add_routes(routes(runs, engine));
+    tokio::spawn(router.serve_with_incoming_shutdown(connections, stopping.cancelled_owned()));
+    Link::in_memory(sender)
+}

@@ -1,0 +1,312 @@
+//! Task results by key. This is the only file that knows sled.
+//!
+//! On Linux, sled 0.34's `flush` calls `sync_file_range`, which writes neither the file's length
+//! nor the disk's own cache, so each commit ends with an `fsync` of sled's file. The files in which
+//! sled keeps pages over 128 KiB are never synced; `INLINE_BYTES` keeps pages below that.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::time::{Duration, Instant};
+
+use phasework_model::task::{self, Key};
+use serde::{Deserialize, Serialize};
+
+use super::disk::Disk;
+use super::values::Part;
+
+/// How much of one task's values the index itself holds. A sled page has up to 16 entries, and is
+/// written whole.
+pub(crate) const INLINE_BYTES: u64 = 7 << 10;
+
+/// sled's memory is several times this.
+const CACHE_BYTES: u64 = 4 << 20;
+
+const CHECKSUM_BYTES: usize = 16;
+
+/// Counted both in sled and in a file, since sled recovers from a damaged log by silently dropping
+/// the rest of it.
+const COMMITS: &str = "commits";
+
+/// Part of the store's format.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub revision: u32,
+    /// When it was stored or, to within a day, last used.
+    pub used: f64,
+    /// The run that had it computed.
+    pub run: u64,
+    /// The summary, then the ports unless they have been dropped.
+    pub parts: Vec<Part>,
+}
+
+impl Entry {
+    fn seal(&self, key: &Key) -> Vec<u8> {
+        let mut bytes = task::encode(self);
+        bytes.extend_from_slice(&blake3::keyed_hash(&key.0, &bytes).as_bytes()[..CHECKSUM_BYTES]);
+        bytes
+    }
+
+    fn unseal(key: &Key, bytes: &[u8]) -> Option<Self> {
+        let (body, checksum) = bytes.split_last_chunk::<CHECKSUM_BYTES>()?;
+        let whole = blake3::keyed_hash(&key.0, body).as_bytes().starts_with(checksum);
+        whole.then(|| task::decode(body).ok()).flatten()
+    }
+}
+
+pub(super) struct Index {
+    disk: Disk,
+    /// `None` after a failed write, until the next one opens it again.
+    db: RwLock<Option<sled::Db>>,
+    /// A read has failed, so the next write first saves what it can into a new index.
+    damaged: AtomicBool,
+    commits: AtomicU64,
+}
+
+impl Index {
+    pub fn open(disk: Disk, notices: &mut Vec<String>) -> io::Result<Self> {
+        let index = Self { disk, db: RwLock::default(), damaged: false.into(), commits: 0.into() };
+        if !index.path("").exists() && index.path(".new").exists() {
+            fs::rename(index.path(".new"), index.path(""))?;
+        }
+        let opened = open_db(&index.disk, &index.path("")).and_then(|db| {
+            let commits = guarded(|| db.get(COMMITS))?;
+            Ok((db, commits.as_deref().map_or(0, number)))
+        });
+        match opened {
+            Ok((db, commits)) => {
+                *index.exclusive() = Some(db);
+                index.commits.store(commits, Ordering::Relaxed);
+                if fs::read(index.path("").join(COMMITS)).is_ok_and(|seen| number(&seen) > commits)
+                {
+                    notices.push(damage("has lost its latest results"));
+                    index.rebuild(|_, _| true)?;
+                }
+            }
+            Err(cause) if is_damage(&cause) => {
+                notices.push(damage("could not be read, and has been started afresh"));
+                index.rebuild(|_, _| true)?;
+            }
+            Err(cause) => return Err(cause),
+        }
+        Ok(index)
+    }
+
+    /// A damaged entry is as good as none.
+    pub fn get(&self, key: &Key) -> Option<Entry> {
+        let db = self.shared();
+        let found =
+            self.noting_damage(guarded(|| db.as_ref().map_or(Ok(None), |db| db.get(key.0))));
+        Entry::unseal(key, &found.ok()??)
+    }
+
+    /// A change that a crash may undo, and whose failure does no harm.
+    pub fn amend(&self, key: &Key, entry: Option<&Entry>) {
+        if let (Some(db), Ok(())) = (self.shared().as_ref(), self.disk.make_room(0)) {
+            let _ = self.noting_damage(guarded(|| match entry {
+                Some(entry) => db.insert(key.0, entry.seal(key)),
+                None => db.remove(key.0),
+            }));
+        }
+    }
+
+    /// The entries are on disk when this returns. It tells of any damage that it had to mend first.
+    pub fn commit(&self, entries: &[(Key, Entry)]) -> io::Result<Option<String>> {
+        let sealed: Vec<_> = entries.iter().map(|(key, entry)| (key, entry.seal(key))).collect();
+        self.disk.make_room(sealed.iter().map(|(_, bytes)| footprint(bytes.len())).sum())?;
+        if !self.damaged.load(Ordering::Relaxed) {
+            match self.noting_damage(self.write(&sealed)) {
+                Ok(()) => return Ok(None),
+                Err(cause) if is_damage(&cause) => {}
+                Err(cause) => {
+                    self.close();
+                    // Reads should go on if they can.
+                    *self.exclusive() = open_db(&self.disk, &self.path("")).ok();
+                    return Err(cause);
+                }
+            }
+        }
+        self.rebuild(|_, _| true)?;
+        self.write(&sealed)?;
+        Ok(Some(damage("was damaged, and has been rebuilt")))
+    }
+
+    fn write(&self, sealed: &[(&Key, Vec<u8>)]) -> io::Result<()> {
+        if self.shared().is_none() {
+            *self.exclusive() = Some(open_db(&self.disk, &self.path(""))?);
+        }
+        let db = self.shared();
+        let db = db.as_ref().ok_or_else(|| io::Error::other("its index is closed"))?;
+        let commits = (self.commits.fetch_add(1, Ordering::Relaxed) + 1).to_le_bytes();
+        guarded(|| {
+            sealed.iter().try_for_each(|(key, bytes)| db.insert(key.0, &bytes[..]).map(drop))?;
+            db.insert(COMMITS, &commits)?;
+            db.flush()
+        })?;
+        self.disk.sync_path(&self.path("").join("db"))?;
+        let count = self.path("").join(COMMITS);
+        fs::File::options()
+            .create(true)
+            .write(true)
+            .truncate(false)
+            .open(count)?
+            .write_all_at(&commits, 0)
+    }
+
+    /// Visits every entry, `None` for a damaged one. False if part of the index cannot be read.
+    pub fn scan(&self, mut visit: impl FnMut(&Key, Option<Entry>, u64)) -> bool {
+        let db = self.shared();
+        db.as_ref().is_some_and(|db| {
+            scan(db, |key, bytes| visit(key, Entry::unseal(key, bytes), footprint(bytes.len())))
+        })
+    }
+
+    /// Copies the sound entries that `keep` accepts to a new index. Nothing else makes sled's file
+    /// shrink.
+    pub fn rebuild(&self, keep: impl Fn(&Key, &Entry) -> bool) -> io::Result<()> {
+        let (current, new, old) = (self.path(""), self.path(".new"), self.path(".old"));
+        [&new, &old].into_iter().try_for_each(|leftover| remove_folder(leftover))?;
+        let mut db = self.exclusive();
+        let copy = open_db(&self.disk, &new)?;
+        let mut copied = Ok(());
+        if let Some(db) = db.as_ref() {
+            scan(db, |key, bytes| {
+                if let (Some(entry), Ok(())) = (Entry::unseal(key, bytes), &copied)
+                    && keep(key, &entry)
+                {
+                    copied = guarded(|| copy.insert(key.0, bytes)).map(drop);
+                }
+            });
+        }
+        let copied = copied.and_then(|()| guarded(|| copy.flush()));
+        close_db(Some(copy));
+        if let Err(cause) = copied.and_then(|_| self.disk.sync_path(&new.join("db"))) {
+            return remove_folder(&new).and(Err(cause));
+        }
+        close_db(db.take());
+        if current.exists() {
+            fs::rename(&current, &old)?;
+        }
+        fs::rename(&new, &current)?;
+        self.disk.sync_path(self.disk.folder())?;
+        remove_folder(&old)?;
+        self.damaged.store(false, Ordering::Relaxed);
+        self.commits.store(0, Ordering::Relaxed);
+        *db = Some(open_db(&self.disk, &current)?);
+        Ok(())
+    }
+
+    fn noting_damage<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
+        outcome.inspect_err(|cause| _ = self.damaged.fetch_or(is_damage(cause), Ordering::Relaxed))
+    }
+
+    fn close(&self) {
+        close_db(self.exclusive().take());
+    }
+
+    fn path(&self, suffix: &str) -> PathBuf {
+        self.disk.folder().join(format!("index{suffix}"))
+    }
+
+    fn shared(&self) -> RwLockReadGuard<'_, Option<sled::Db>> {
+        self.db.read().unwrap_or_else(|poisoned| poisoned.into_inner())
+    }
+
+    fn exclusive(&self) -> RwLockWriteGuard<'_, Option<sled::Db>> {
+        self.db.write().unwrap_or_else(|poisoned| poisoned.into_inner())
+    }
+}
+
+impl Drop for Index {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+fn open_db(disk: &Disk, path: &Path) -> io::Result<sled::Db> {
+    let is_new = !path.exists();
+    // Commits flush, so no thread needs to.
+    let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
+    let start = Instant::now();
+    let db = loop {
+        match guarded(|| config.open()) {
+            // The store's own lock is ours, so this is an index that was closed a moment ago and
+            // whose threads have yet to let go.
+            Err(cause)
+                if cause.to_string().contains("could not acquire lock")
+                    && start.elapsed() < Duration::from_secs(5) =>
+            {
+                std::thread::sleep(Duration::from_millis(2));
+            }
+            opened => break opened?,
+        }
+    };
+    if is_new {
+        disk.sync_path(path)?;
+    }
+    Ok(db)
+}
+
+/// sled panics if its last write fails.
+fn close_db(db: Option<sled::Db>) {
+    let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
+}
+
+/// Steps over unreadable pages by their keys' first bytes; keys are hashes, so that loses little.
+fn scan(db: &sled::Db, mut visit: impl FnMut(&Key, &[u8])) -> bool {
+    let (mut from, mut whole) = (Some(0_u16), true);
+    while let Some(start) = from.take() {
+        let (mut reached, mut entries) = (start, db.range(start.to_be_bytes()..));
+        loop {
+            match guarded(|| entries.next().transpose()) {
+                Ok(None) => break,
+                Ok(Some((key, bytes))) => {
+                    if let Ok(key) = key[..].try_into().map(Key) {
+                        reached = u16::from_be_bytes([key.0[0], key.0[1]]);
+                        visit(&key, &bytes);
+                    }
+                }
+                Err(_) => {
+                    (from, whole) = (reached.checked_add(1), false);
+                    break;
+                }
+            }
+        }
+    }
+    whole
+}
+
+/// sled meets damage with an error or with a panic.
+fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
+    match catch_unwind(AssertUnwindSafe(call)) {
+        Ok(Ok(value)) => Ok(value),
+        Ok(Err(sled::Error::Io(cause))) => Err(cause),
+        Ok(Err(other)) => Err(io::Error::new(ErrorKind::InvalidData, other)),
+        Err(_) => Err(io::Error::new(ErrorKind::InvalidData, "its index is damaged")),
+    }
+}
+
+fn is_damage(cause: &io::Error) -> bool {
+    matches!(cause.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound)
+}
+
+fn damage(what: &str) -> String {
+    format!("the store's index {what}; missing task results will be computed again")
+}
+
+/// About what an entry adds to sled's file, which holds stale copies of pages too.
+fn footprint(bytes: usize) -> u64 {
+    4 * (bytes as u64 + 48)
+}
+
+fn number(bytes: &[u8]) -> u64 {
+    bytes.try_into().map_or(0, u64::from_le_bytes)
+}
+
+fn remove_folder(path: &Path) -> io::Result<()> {
+    if path.exists() { fs::remove_dir_all(path) } else { Ok(()) }
+}

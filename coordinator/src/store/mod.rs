@@ -1,0 +1,187 @@
+//! The store: a folder of runs, which are the truth, and of task results, which are a cache.
+//!
+//! ```text
+//! phasework-store      the format
+//! lock                 held by the one process that writes
+//! runs/ID.request      what was asked; runs/ID.outcome is how it ended
+//! index/               sled: each task's key, with its small values
+//! values/KEY.N         large values, which the index has the checksums of
+//! spool/               files that are still being written
+//! ```
+//!
+//! Runs are plain files, so damage to the index costs only work that can be done again, and they
+//! can be read while a coordinator has the lock.
+
+mod disk;
+mod index;
+mod runs;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+mod values;
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::time::{Duration, Instant, SystemTime};
+
+use phasework_proto::Error;
+
+pub(crate) use disk::{Disk, write_private};
+use index::Index;
+pub(crate) use index::{Entry, INLINE_BYTES};
+pub use runs::RunArchive;
+pub(crate) use runs::{Accepted, Ending, Unreadable};
+pub use upkeep::{Pruned, Retention, Verified};
+pub(crate) use values::{Part, Spooled, TaskResult};
+
+/// Every later release must open this format; `tests/stores` has a store of each.
+const FORMAT: u32 = 1;
+const FORMAT_FILE: &str = "phasework-store";
+const FOLDERS: [&str; 3] = ["runs", "values", "spool"];
+
+/// A store that this process alone may write to.
+pub struct Store {
+    index: Index,
+    archive: RunArchive,
+    notices: Mutex<Vec<String>>,
+    // Last, so that the index is closed before another process may open it.
+    _lock: File,
+    _temporary: Option<tempfile::TempDir>,
+}
+
+impl Store {
+    /// Opens the store in `folder`, making it if there is none. `None` if another process still has
+    /// it after `patience`.
+    pub fn open(folder: &Path, patience: Duration) -> Result<Option<Self>, Error> {
+        Self::open_on(Disk::new(folder, true), patience)
+    }
+
+    /// A store that is removed when dropped, and so need not wait for the disk.
+    pub fn temporary() -> Result<Self, Error> {
+        let folder = tempfile::Builder::new().prefix("phasework-").tempdir();
+        let folder =
+            folder.map_err(|cause| Error::fault(format!("no temporary store: {cause}")))?;
+        let store = Self::open_on(Disk::new(folder.path(), false), Duration::ZERO)?;
+        let store = store.ok_or_else(|| Error::fault("a new temporary store is locked"))?;
+        Ok(Self { _temporary: Some(folder), ..store })
+    }
+
+    fn open_on(disk: Disk, patience: Duration) -> Result<Option<Self>, Error> {
+        let folder = disk.folder().to_owned();
+        let failed = |cause: io::Error| match cause.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => disk.failure(&cause).into(),
+            _ => Error::Usage(format!("cannot use {} as a store: {cause}", folder.display())),
+        };
+        fs::create_dir_all(&folder).map_err(failed)?;
+        let format = read_format(&folder)?;
+        let clash = FOLDERS.iter().chain(&["index"]).find(|name| folder.join(name).exists());
+        // A store being made by another process gets its format file before any folder.
+        if let (Format::Absent, Some(name), Format::Absent) = (format, clash, read_format(&folder)?)
+        {
+            return Err(Error::Usage(format!(
+                "{} is not a store, and has a `{name}` of its own; choose another folder",
+                folder.display()
+            )));
+        }
+        let Some(lock) = lock(&folder, patience).map_err(failed)? else { return Ok(None) };
+        let mut notices = Vec::new();
+        if format != Format::Current {
+            let text = format!("format {FORMAT}\n");
+            disk.replace(&folder, &folder.join(FORMAT_FILE), &[text.as_bytes()]).map_err(failed)?;
+            if format == Format::Damaged {
+                notices.push(format!("`{FORMAT_FILE}` was damaged and has been written again"));
+            }
+        }
+        for name in FOLDERS {
+            fs::create_dir_all(folder.join(name)).map_err(failed)?;
+        }
+        for leftover in fs::read_dir(folder.join("spool")).map_err(failed)?.flatten() {
+            fs::remove_file(leftover.path()).map_err(failed)?;
+        }
+        let index = Index::open(disk.clone(), &mut notices).map_err(failed)?;
+        let (archive, notices) = (RunArchive::on(disk), Mutex::new(notices));
+        Ok(Some(Self { index, archive, notices, _lock: lock, _temporary: None }))
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.disk().folder()
+    }
+
+    /// The damage that has been found and mended since the store was opened.
+    pub fn notices(&self) -> Vec<String> {
+        self.notices.lock().expect("no holder panics").clone()
+    }
+
+    fn notice(&self, text: String) {
+        const KEPT: usize = 20;
+        tracing::warn!("{text}");
+        let mut notices = self.notices.lock().expect("no holder panics");
+        if notices.len() == KEPT {
+            notices.remove(0);
+        }
+        notices.push(text);
+    }
+
+    pub(crate) fn archive(&self) -> &RunArchive {
+        &self.archive
+    }
+
+    fn disk(&self) -> &Disk {
+        self.archive.disk()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Format {
+    Absent,
+    Damaged,
+    Current,
+}
+
+fn read_format(folder: &Path) -> Result<Format, Error> {
+    let name = folder.display();
+    let bytes = match fs::read(folder.join(FORMAT_FILE)) {
+        Ok(bytes) => bytes,
+        Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(Format::Absent),
+        Err(cause) => return Err(Error::Usage(format!("cannot read the store {name}: {cause}"))),
+    };
+    let text = String::from_utf8_lossy(&bytes);
+    let number = text.lines().next().and_then(|line| line.strip_prefix("format "));
+    match number.and_then(|number| number.trim().parse::<u64>().ok()) {
+        Some(format) if format > FORMAT.into() => Err(Error::Usage(format!(
+            "the store {name} has format {format}, from a newer Phasework; \
+             release {} reads format {FORMAT}",
+            env!("CARGO_PKG_VERSION")
+        ))),
+        Some(1..) => Ok(Format::Current),
+        _ => Ok(Format::Damaged),
+    }
+}
+
+fn lock(folder: &Path, patience: Duration) -> io::Result<Option<File>> {
+    let file = File::options().create(true).append(true).open(lock_path(folder))?;
+    let start = Instant::now();
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(Some(file)),
+            Err(TryLockError::Error(cause)) => return Err(cause),
+            Err(TryLockError::WouldBlock) if start.elapsed() >= patience => return Ok(None),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(5)),
+        }
+    }
+}
+
+fn lock_path(folder: &Path) -> PathBuf {
+    folder.join("lock")
+}
+
+/// Seconds since 1970, to the millisecond.
+pub(crate) fn now() -> f64 {
+    seconds(SystemTime::now())
+}
+
+fn seconds(time: SystemTime) -> f64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as f64 / 1e3
+}

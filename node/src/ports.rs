@@ -1,0 +1,60 @@
+//! The large ports that this node has lately computed or fetched, which spare the tasks that follow
+//! a download.
+
+use std::collections::VecDeque;
+use std::sync::{Mutex, MutexGuard};
+
+use bytes::Bytes;
+use phasework_proto::wire::v1::Port;
+
+/// Smaller ports come with their assignments.
+const SMALLEST: usize = 7 << 10;
+
+/// The newest port is kept even if it is larger, up to an eighth of the node's memory.
+const USUAL_BYTES: u64 = 16 << 20;
+
+pub(crate) struct Ports {
+    most_bytes: u64,
+    kept: Mutex<Kept>,
+}
+
+#[derive(Default)]
+struct Kept {
+    /// The newest last.
+    ports: VecDeque<(Port, Bytes)>,
+    bytes: u64,
+}
+
+impl Ports {
+    pub fn new(memory: u64) -> Self {
+        Self { most_bytes: memory / 8, kept: Mutex::default() }
+    }
+
+    pub fn get(&self, port: &Port) -> Option<Bytes> {
+        self.kept().ports.iter().rev().find(|kept| kept.0 == *port).map(|kept| kept.1.clone())
+    }
+
+    pub fn keep(&self, task: &[u8], number: u32, data: &Bytes) {
+        let length = data.len() as u64;
+        if data.len() <= SMALLEST || length > self.most_bytes {
+            return;
+        }
+        let mut kept = self.kept();
+        while kept.bytes + length > USUAL_BYTES.min(self.most_bytes)
+            && let Some((_, oldest)) = kept.ports.pop_front()
+        {
+            kept.bytes -= oldest.len() as u64;
+        }
+        kept.bytes += length;
+        // A copy of the key, which would otherwise keep its whole message in memory.
+        kept.ports.push_back((Port { task: Bytes::copy_from_slice(task), number }, data.clone()));
+    }
+
+    pub fn clear(&self) {
+        *self.kept() = Kept::default();
+    }
+
+    fn kept(&self) -> MutexGuard<'_, Kept> {
+        self.kept.lock().expect("no holder panics")
+    }
+}

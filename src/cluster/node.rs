@@ -1,0 +1,77 @@
+//! `phasework node`.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use phasework_node::{Node, Options};
+use phasework_proto::Access;
+
+use super::quantity::{parse_duration, parse_memory};
+use super::signals::{Signals, Stop};
+use crate::error::Result;
+
+/// What a node may use.
+#[derive(Debug, clap::Args)]
+pub(super) struct Resources {
+    /// Threads to solve on [default: the cores that this process may use]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=4096))]
+    pub threads: Option<u32>,
+    /// Memory for solving, such as 8G [default: 90% of what the machine and its cgroup allow]
+    #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
+    pub memory: Option<u64>,
+}
+
+impl Resources {
+    pub fn options(&self) -> Options {
+        let mut options = Options::default();
+        options.threads = self.threads.unwrap_or(options.threads);
+        options.memory = self.memory.unwrap_or(options.memory);
+        options
+    }
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+SIGTERM lets it finish and deliver its tasks; Ctrl-C hands them back at once.
+
+Examples:
+  phasework node --access cluster.toml
+  phasework node --access cluster.toml --threads 16 --memory 60G --idle 10m")]
+pub(crate) struct NodeArgs {
+    /// The file that `serve` wrote
+    #[arg(long, value_name = "FILE")]
+    access: PathBuf,
+    #[command(flatten)]
+    resources: Resources,
+    /// What `status` calls it [default: HOST:PID]
+    #[arg(long)]
+    name: Option<String>,
+    /// Leave after this long without a task
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    idle: Option<Duration>,
+    /// Give up after this long without the coordinator [default: never; in a Slurm job 5m]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    patience: Option<Duration>,
+}
+
+pub(crate) async fn node(args: &NodeArgs) -> Result<()> {
+    // It may have been started together with the coordinator, which is about to write the file.
+    let start = Instant::now();
+    while !args.access.exists() && start.elapsed() < Duration::from_secs(2) {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    let mut options = args.resources.options();
+    options.name = args.name.clone().unwrap_or(options.name);
+    (options.idle, options.patience) = (args.idle, args.patience.or(options.patience));
+    let node = Node::dial(&Access::read(&args.access)?, options)?;
+
+    let (control, mut signals) = (node.control(), Signals::catch()?);
+    tokio::spawn(async move {
+        // Slurm may send SIGTERM more than once, and each means the same.
+        while signals.next().await == Stop::Terminate {
+            control.drain();
+        }
+        control.stop();
+    });
+    Ok(node.run().await?)
+}
