@@ -17,8 +17,6 @@ pub(crate) enum Exit {
     Mistake = 2,
     /// The coordinator cannot be reached or refuses.
     Unreachable = 3,
-    /// What shells report for Ctrl-C.
-    Interrupted = 130,
 }
 
 #[derive(Debug)]

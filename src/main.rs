@@ -1,19 +1,30 @@
 //! The `phasework` program: arguments and presentation.
 
 mod cluster;
+mod commands;
 mod error;
 mod logging;
 mod output;
+mod report;
+mod web;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::commands::{example, inspect, solve};
 use crate::error::Result;
 
 /// Solves dependability models: stochastic Petri nets with phases, on one machine or a cluster.
 #[derive(Parser)]
-#[command(name = "phasework", version)]
+#[command(name = "phasework", version, max_term_width = 100)]
+#[command(after_help = "Examples:
+  phasework example maintenance > maintenance.pw
+  phasework check maintenance.pw
+  phasework run maintenance.pw --study policy --report policy.html
+
+Exit codes: 0 done; 1 a solution failed; 2 a wrong call or a mistake in the model;
+3 the coordinator cannot be reached or refuses.")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -23,10 +34,24 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Solve a model and print its measures, on this machine or on a cluster
+    Run(solve::RunArgs),
+    /// Report every mistake that can be found without solving
+    Check(inspect::CheckArgs),
+    /// Show how a model is split: the dependency graphs and the tasks
+    Plan(inspect::PlanArgs),
+    /// Print another tool's net as .pw, or describe a model in DOT or LaTeX
+    Convert(inspect::ConvertArgs),
+    /// List the bundled models, or print one
+    Example(example::ExampleArgs),
     /// Start a coordinator, which hands tasks to nodes and keeps their results
-    Serve(cluster::ServeArgs),
+    Serve(web::ServeArgs),
     /// Start a worker for a coordinator
     Node(cluster::NodeArgs),
+    /// Hand a run to a coordinator, and print its id once it is safely stored
+    Submit(solve::SubmitArgs),
+    /// Print a stored run's results, or what its submodels passed on
+    Results(solve::ResultsArgs),
     /// Show runs, tasks and nodes
     Status(cluster::StatusArgs),
     /// Stop a run
@@ -34,6 +59,9 @@ enum Command {
     /// Look after a results store
     Store(cluster::StoreArgs),
     /// Print a shell's completion script
+    #[command(after_help = "Examples:
+  phasework completions bash > ~/.local/share/bash-completion/completions/phasework
+  phasework completions fish > ~/.config/fish/completions/phasework.fish")]
     Completions { shell: clap_complete::Shell },
 }
 
@@ -48,9 +76,14 @@ fn main() -> ExitCode {
 
 fn execute(command: Command) -> Result<()> {
     match command {
-        Command::Serve(args) => {
-            block_on(async { Ok(cluster::Serving::start(&args).await?.until_stopped().await?) })
-        }
+        Command::Run(args) => block_on(solve::run(&args)),
+        Command::Check(args) => inspect::check(&args),
+        Command::Plan(args) => inspect::plan(&args),
+        Command::Convert(args) => inspect::convert(&args),
+        Command::Example(args) => example::example(&args),
+        Command::Serve(args) => block_on(web::serve(&args)),
+        Command::Submit(args) => block_on(solve::submit(&args)),
+        Command::Results(args) => block_on(solve::results(&args)),
         Command::Node(args) => block_on(cluster::node(&args)),
         Command::Status(args) => block_on(cluster::status(&args)),
         Command::Cancel(args) => block_on(cluster::cancel(&args)),

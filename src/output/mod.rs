@@ -1,5 +1,12 @@
 //! Results go to standard output, and everything else to standard error.
 
+pub(crate) mod chart;
+pub(crate) mod csv;
+pub(crate) mod digits;
+pub(crate) mod intermediate;
+pub(crate) mod plan;
+pub(crate) mod results;
+mod sketch;
 pub(crate) mod table;
 
 use std::borrow::Cow;
@@ -23,8 +30,11 @@ pub(crate) fn print(text: impl AsRef<[u8]>) -> Result<()> {
 }
 
 pub(crate) fn print_json(value: &impl Serialize) -> Result<()> {
-    let mut text = serde_json::to_vec_pretty(value).map_err(Error::failed)?;
-    text.push(b'\n');
+    let mut text = serde_json::to_string_pretty(value).map_err(Error::failed)? + "\n";
+    // JSON allows the controls above ASCII's as they are, and only a string can hold one.
+    while let Some(c) = text.chars().find(|&c| c != '\n' && commands_terminal(c)) {
+        text = text.replace(c, &format!("\\u{:04x}", u32::from(c)));
+    }
     print(text)
 }
 
@@ -72,18 +82,33 @@ fn emit(level: Level, message: &str, decorated: &str) {
     }
 }
 
+fn commands_terminal(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// One line of text, with anything that would command a terminal or reorder the line spelt out.
 pub(crate) fn printable(text: &str) -> Cow<'_, str> {
-    let commands =
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    if !text.contains(commands) {
+    if !text.contains(commands_terminal) {
         return text.into();
     }
     let mut spelt = String::new();
     for c in text.chars() {
-        if commands(c) { spelt.extend(c.escape_default()) } else { spelt.push(c) }
+        if commands_terminal(c) { spelt.extend(c.escape_default()) } else { spelt.push(c) }
     }
     spelt.into()
+}
+
+/// How wide a table may be.
+fn width() -> usize {
+    let terminal = console::Term::stdout().size_checked();
+    terminal.map_or(160, |(_, columns)| usize::from(columns).max(60))
+}
+
+/// `a, b, c and 7 more`.
+pub(crate) fn listed(names: &[impl AsRef<str>], most: usize) -> String {
+    let shown = if names.len() > most + 1 { most } else { names.len() };
+    let list = names[..shown].iter().map(AsRef::as_ref).collect::<Vec<_>>().join(", ");
+    if shown < names.len() { format!("{list} and {} more", names.len() - shown) } else { list }
 }
 
 /// `1 task`, `2 tasks`.

@@ -4,6 +4,8 @@ use console::{Alignment, measure_text_width, pad_str, style};
 
 use super::printable;
 
+const GAP: &str = "  ";
+
 #[derive(Default)]
 pub(crate) struct Table {
     pub headings: Vec<String>,
@@ -24,45 +26,118 @@ impl Table {
         self
     }
 
-    /// Adds a row with a cell for each heading.
+    /// Adds a row; cells that it lacks at the end are empty.
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl ToString>) {
-        self.rows.push(cells.into_iter().map(|cell| cell.to_string()).collect());
+        let mut row: Vec<_> = cells.into_iter().map(|cell| cell.to_string()).collect();
+        row.resize(self.headings.len(), String::new());
+        self.rows.push(row);
     }
 
-    /// Each column's width on a terminal; 0 for one with nothing under its heading.
-    pub fn widths(&self) -> Vec<usize> {
-        let width = |cell: &String| measure_text_width(&printable(cell));
-        let column = |(index, heading)| {
-            let cells = self.rows.iter().filter_map(|row| row.get::<usize>(index));
-            match cells.map(width).max() {
-                Some(0) => 0,
-                widest => width(heading).max(widest.unwrap_or(0)),
-            }
-        };
-        self.headings.iter().enumerate().map(column).collect()
+    /// The columns that have something under their heading.
+    pub fn filled_columns(&self) -> Vec<usize> {
+        let filled = |&column: &usize| self.rows.iter().any(|row| !row[column].is_empty());
+        (0..self.headings.len()).filter(|column| self.rows.is_empty() || filled(column)).collect()
     }
 
     /// The table for a terminal, without its empty columns.
     pub fn render(&self) -> String {
-        let widths = self.widths();
-        let line = |cells: &[String]| {
-            let mut line = String::new();
-            for (index, (cell, &width)) in cells.iter().zip(&widths).enumerate() {
-                if width > 0 {
-                    let right = self.numeric.contains(&index);
-                    let alignment = if right { Alignment::Right } else { Alignment::Left };
-                    line += &pad_str(&printable(cell), width, alignment, None);
-                    line += "  ";
-                }
+        self.render_within(usize::MAX, self.headings.len())
+    }
+
+    /// As several tables if one would be too wide, each starting with the first `keys` columns.
+    pub fn render_within(&self, width: usize, keys: usize) -> String {
+        let filled = self.filled_columns();
+        let columns: Vec<_> = filled.iter().map(|&index| self.padded(index)).collect();
+        let (keys, others) = columns.split_at(filled.partition_point(|&index| index < keys));
+        let span = |column: &Vec<String>| measure_text_width(&column[0]) + GAP.len();
+        let room = width.saturating_sub(keys.iter().map(span).sum());
+        let mut blocks = vec![Vec::from_iter(keys)];
+        let mut used = 0;
+        for column in others {
+            if used > 0 && used + span(column) > room {
+                blocks.push(Vec::from_iter(keys));
+                used = 0;
             }
-            line.trim_end().to_owned()
-        };
-        let mut text = format!("{}\n", style(line(&self.headings)).bold());
-        for (index, row) in self.rows.iter().enumerate() {
-            let row = style(line(row));
-            let row = if self.marked == Some(index) { row.green().bold() } else { row };
-            text += &format!("{row}\n");
+            used += span(column);
+            blocks.last_mut().expect("there is a first block").push(column);
+        }
+        blocks.iter().map(|block| self.lines(block)).collect::<Vec<_>>().join("\n")
+    }
+
+    fn lines(&self, columns: &[&Vec<String>]) -> String {
+        let mut text = String::new();
+        for index in 0..=self.rows.len() {
+            let cells: Vec<_> = columns.iter().map(|column| column[index].as_str()).collect();
+            let line = cells.join(GAP);
+            let line = match index.checked_sub(1) {
+                None => style(line.trim_end()).bold(),
+                row if row == self.marked => style(line.trim_end()).green().bold(),
+                _ => style(line.trim_end()),
+            };
+            text += &format!("{line}\n");
         }
         text
+    }
+
+    /// A column's heading and cells, all of one width.
+    fn padded(&self, index: usize) -> Vec<String> {
+        let cells = self.rows.iter().map(|row| printable(&row[index]).into_owned());
+        let mut cells: Vec<_> = cells.collect();
+        let numeric = self.numeric.contains(&index);
+        if numeric {
+            align_numbers(&mut cells);
+        }
+        cells.insert(0, printable(&self.headings[index]).into_owned());
+        let width = cells.iter().map(|cell| measure_text_width(cell)).max().unwrap_or(0);
+        let alignment = if numeric { Alignment::Right } else { Alignment::Left };
+        cells.iter().map(|cell| pad_str(cell, width, alignment, None).into_owned()).collect()
+    }
+}
+
+/// Pads numbers on the right, so that decimal points and what follows the numbers line up.
+fn align_numbers(cells: &mut [String]) {
+    fn parts(cell: &str) -> Option<(&str, &str, &str)> {
+        let (number, rest) = cell.split_at(cell.find(' ').unwrap_or(cell.len()));
+        let (whole, fraction) = number.split_at(number.find(['.', 'e']).unwrap_or(number.len()));
+        number.trim_start_matches('~').parse::<f64>().is_ok().then_some((whole, fraction, rest))
+    }
+    let numbers = || cells.iter().filter_map(|cell| parts(cell));
+    let fractions = numbers().map(|(_, fraction, _)| fraction.len()).max().unwrap_or(0);
+    let rests = numbers().map(|(_, _, rest)| rest.chars().count()).max().unwrap_or(0);
+    for cell in cells {
+        if let Some((whole, fraction, rest)) = parts(cell) {
+            *cell = format!("{whole}{fraction:fractions$}{rest:rests$}");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use console::strip_ansi_codes;
+
+    use super::*;
+
+    fn table() -> Table {
+        let mut table = Table::new(["name", "empty", "cost", "n"]).flush_right([2, 3]);
+        table.row(["泵", "", "12.5 ± 0.1", "7"]);
+        table.row(["a\u{7}", "", "0.125 ± 0.003", "10"]);
+        table
+    }
+
+    #[test]
+    fn numbers_line_up_and_names_stay_text() {
+        let expected = "\
+name              cost   n
+泵      12.5   ± 0.1     7
+a\\u{7}   0.125 ± 0.003  10
+";
+        assert_eq!(strip_ansi_codes(&table().render()), expected);
+    }
+
+    #[test]
+    fn a_wide_table_is_cut_between_columns_and_repeats_its_keys() {
+        let text = strip_ansi_codes(&table().render_within(24, 1)).into_owned();
+        let headings: Vec<_> = text.lines().filter(|line| line.starts_with("name")).collect();
+        assert_eq!(headings, ["name              cost", "name     n"]);
     }
 }

@@ -1,0 +1,116 @@
+//! What a reader must know to trust the tables.
+
+use std::collections::HashMap;
+
+use indexmap::{IndexMap, IndexSet};
+use phasework_model::results::{Measured, Method, Point};
+
+use super::{View, cell};
+use crate::output::{counted, digits, listed};
+
+const MOST_WARNINGS: usize = 20;
+
+impl View<'_> {
+    /// Names the best point, and says so if the errors leave the choice open.
+    pub fn optimum(&self) -> Option<String> {
+        let (objective, index) = (self.results.objective.as_ref()?, self.results.best?);
+        let points = &self.results.points;
+        let of = |point| -> Option<&Measured> {
+            let Point { measures, .. }: &Point = point;
+            measures.get(&objective.measure)
+        };
+        let best = of(points.get(index)?)?;
+        let mut text = format!(
+            "Best: {} with the {} {}, {}.",
+            if self.is_study() { self.label(index) } else { "the only point".to_owned() },
+            if objective.maximize { "greatest" } else { "least" },
+            objective.measure,
+            cell(Some(best))
+        );
+        let close = |other: &&Measured| {
+            other.value == best.value
+                || (other.value - best.value).abs() <= other.error + best.error
+        };
+        let rivals = points.iter().filter_map(of).filter(close).count().saturating_sub(1);
+        if rivals > 0 {
+            let rivals = counted(rivals, "other point");
+            text += &format!(" Within the errors, {rivals} could be as good.");
+        }
+        let failed = points.iter().filter(|point| point.failure.is_some()).count();
+        if failed > 0 {
+            text += &format!(" {} failed and could be better.", counted(failed, "point"));
+        }
+        Some(text)
+    }
+
+    /// Which method gave what, and the meaning of the marks.
+    pub fn legend(&self) -> Vec<String> {
+        let mut curve_of = HashMap::new();
+        for curve in &self.results.curves {
+            curve_of.extend(curve.measures.iter().map(|measure| (measure, &curve.name)));
+        }
+        let (mut numeric, mut simulated) = (IndexSet::new(), IndexSet::new());
+        let mut inexact = false;
+        for point in &self.results.points {
+            for (name, measured) in point.measures.iter().chain(&point.whole) {
+                let by_numbers = measured.method == Method::Numeric;
+                let names = if by_numbers { &mut numeric } else { &mut simulated };
+                names.insert(*curve_of.get(name).unwrap_or(&name));
+                inexact |= !measured.exact;
+            }
+        }
+        let mixed = !numeric.is_empty() && !simulated.is_empty();
+        let percent = digits::plain(100.0 * self.confidence);
+        let interval = format!("is half of a {percent} % confidence interval");
+        let mut lines = Vec::new();
+        for (method, names, meaning) in [
+            ("Solved numerically", numeric, "bounds or estimates the error"),
+            ("Simulated", simulated, interval.as_str()),
+        ] {
+            let names = Vec::from_iter(names);
+            let which = if mixed { format!(" ({})", listed(&names, 8)) } else { String::new() };
+            lines.extend((!names.is_empty()).then(|| format!("{method}{which}: ± {meaning}.")));
+        }
+        if inexact {
+            let meaning =
+                "a conduit or a fixed point approximates the model, and ± leaves that out";
+            lines.push(format!("~ Inexact: {meaning}."));
+        }
+        lines
+    }
+
+    /// Each distinct warning, with the values that carry it.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut carriers: IndexMap<&str, Vec<String>> = IndexMap::new();
+        for (index, point) in self.results.points.iter().enumerate() {
+            for (measures, way) in [(&point.measures, ""), (&point.whole, " solved whole")] {
+                for (name, measured) in measures {
+                    let Some(warning) = &measured.warning else { continue };
+                    carriers.entry(warning).or_default().push(match self.is_study() {
+                        true => format!("{name}{way} ({})", self.label(index)),
+                        false => format!("{name}{way}"),
+                    });
+                }
+            }
+        }
+        let line = |(warning, names): (_, &Vec<_>)| format!("{}: {warning}", listed(names, 3));
+        let mut lines: Vec<_> = carriers.iter().take(MOST_WARNINGS).map(line).collect();
+        if carriers.len() > MOST_WARNINGS {
+            let rest = counted(carriers.len() - MOST_WARNINGS, "more warning");
+            lines.push(format!("{rest}: --format json or csv has each beside its value"));
+        }
+        lines
+    }
+
+    /// Each distinct failure: one point that has it, and the labels of all that do.
+    pub fn failures(&self) -> IndexMap<&str, (&Point, Vec<String>)> {
+        let mut failures = IndexMap::new();
+        for (index, point) in self.results.points.iter().enumerate() {
+            if let Some(failure) = &point.failure {
+                let (_, labels) = failures.entry(failure.as_str()).or_insert((point, Vec::new()));
+                labels.extend(self.is_study().then(|| format!("({})", self.label(index))));
+            }
+        }
+        failures
+    }
+}

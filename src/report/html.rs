@@ -1,0 +1,118 @@
+//! Markup, built so that text cannot turn into it.
+
+use std::fmt::{Display, Write};
+
+use crate::output::table::Table;
+use crate::output::{counted, printable};
+
+/// A browser lays out this many cells at once; the rest belong in a CSV file.
+const MOST_CELLS: usize = 20_000;
+/// A longer table starts folded.
+const OPEN_ROWS: usize = 64;
+
+/// Markup comes in only as string literals and finished drawings; anything else is escaped.
+#[derive(Default)]
+pub(crate) struct Html(String);
+
+/// What the plotting or the layout library drew.
+pub(crate) struct Svg(pub(super) String);
+
+pub(crate) fn escape(text: &str) -> String {
+    let escaped = printable(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    escaped.replace('"', "&quot;").replace('\'', "&#39;")
+}
+
+impl Html {
+    pub fn markup(&mut self, markup: &'static str) -> &mut Self {
+        self.0 += markup;
+        self
+    }
+
+    /// Text for an element or a quoted attribute.
+    pub fn text(&mut self, text: impl Display) -> &mut Self {
+        let text = text.to_string().replace('\t', "    ");
+        self.0 += &text.lines().map(escape).collect::<Vec<_>>().join("\n");
+        self
+    }
+
+    /// `tag` may carry attributes: `p class=warning`.
+    pub fn element(&mut self, tag: &'static str, text: impl Display) -> &mut Self {
+        let name = tag.split(' ').next().unwrap_or(tag);
+        self.markup("<").markup(tag).markup(">").text(text).markup("</").markup(name).markup(">\n")
+    }
+
+    pub fn append(&mut self, other: Html) -> &mut Self {
+        self.0 += &other.0;
+        self
+    }
+
+    /// A drawing under its title, over a key of colours and a remark.
+    pub fn figure(&mut self, title: &str, drawing: Svg, key: &[(String, &str)], remark: &str) {
+        self.markup("<figure>").element("figcaption", title);
+        self.0 += &drawing.0;
+        self.key(key);
+        if !remark.is_empty() {
+            self.element("p class=aside", remark);
+        }
+        self.markup("</figure>\n");
+    }
+
+    /// Each a meaning and its colour.
+    pub fn key(&mut self, key: &[(String, &str)]) {
+        self.markup("<p class=key>");
+        for (label, colour) in key {
+            self.markup("<span><i style=\"background:").text(colour).markup("\"></i>");
+            self.text(label).markup("</span> ");
+        }
+        self.markup("</p>");
+    }
+
+    /// Without its empty columns. A table that is cut short keeps its marked row.
+    pub fn table(&mut self, table: &Table) -> &mut Self {
+        if table.rows.is_empty() {
+            return self;
+        }
+        let columns = table.filled_columns();
+        let most = (MOST_CELLS / columns.len().max(1)).max(1);
+        let folded = table.rows.len() > OPEN_ROWS;
+        if folded {
+            self.markup("<details>").element("summary", counted(table.rows.len(), "row"));
+        }
+        self.markup("<div class=scroll><table><thead>");
+        self.row("th", &table.headings, &columns, table, false);
+        self.markup("</thead><tbody>");
+        let mut left_out = 0;
+        for (index, row) in table.rows.iter().enumerate() {
+            match table.marked == Some(index) {
+                false if index >= most => left_out += 1,
+                marked => self.row("td", row, &columns, table, marked),
+            }
+        }
+        self.markup("</tbody></table></div>\n");
+        if left_out > 0 {
+            let left_out = counted(left_out, "more row");
+            self.element("p class=aside", format!("{left_out}: --format json has them all."));
+        }
+        self.markup(if folded { "</details>\n" } else { "" })
+    }
+
+    fn row(&mut self, tag: &str, cells: &[String], columns: &[usize], of: &Table, marked: bool) {
+        self.markup(if marked { "<tr class=best>" } else { "<tr>" });
+        for column in columns {
+            let class = if of.numeric.contains(column) { " class=n" } else { "" };
+            let _ = write!(self.0, "<{tag}{class}>{}</{tag}>", escape(&cells[*column]));
+        }
+        self.markup("</tr>\n");
+    }
+
+    /// A whole document with this as its content, and `head` in its head.
+    pub fn page(self, title: &str, head: &'static str) -> String {
+        let mut page = Self::default();
+        page.markup("<!DOCTYPE html>\n<html lang=en>\n<head>\n<meta charset=utf-8>\n");
+        page.markup("<meta name=viewport content=\"width=device-width, initial-scale=1\">\n");
+        page.markup(head).markup("<link rel=icon href=\"data:,\">\n").element("title", title);
+        page.markup("<style>\n").markup(include_str!("style.css")).markup("</style>\n</head>\n");
+        page.markup("<body>\n<main>\n").append(self).markup("</main>\n</body>\n</html>\n");
+        page.0
+    }
+}

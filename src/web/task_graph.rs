@@ -1,0 +1,81 @@
+//! A run's tasks, coloured by how far they have come.
+
+use std::collections::HashMap;
+
+use indexmap::IndexMap;
+use layout::core::base::Orientation;
+use phasework_proto::status::{TaskState, TaskStatus, Tasks};
+
+use crate::output::counted;
+use crate::output::table::Table;
+use crate::report::graph::{Graph, Link};
+use crate::report::html::Html;
+
+/// A node that stands for several tasks takes the first of these that any of them is in.
+const STATES: [(TaskState, &str); 7] = [
+    (TaskState::Failed, "#f3a9a0"),
+    (TaskState::Running, "#ffd970"),
+    (TaskState::Ready, "#fff3cf"),
+    (TaskState::Waiting, "#ffffff"),
+    (TaskState::Cancelled, "#d9d9d9"),
+    (TaskState::Done, "#a9dfbf"),
+    (TaskState::Cached, "#cfe5f7"),
+];
+
+/// Up to this many tasks get a node each; beyond it, those with one label share a node.
+const DRAWN_SINGLY: usize = 16;
+
+fn colour(tasks: &[&TaskStatus]) -> &'static str {
+    let present = STATES.iter().find(|(state, _)| tasks.iter().any(|task| task.state == *state));
+    present.map_or("#ffffff", |&(_, colour)| colour)
+}
+
+pub(super) fn section(page: &mut Html, Tasks { tasks, omitted, .. }: &Tasks) {
+    if tasks.is_empty() {
+        return;
+    }
+    page.element("h2", "Tasks");
+    let mut failures = Table::new(["failed task", "submodel", "node", "reason"]);
+    for task in tasks {
+        let Some(failure) = &task.failure else { continue };
+        failures.row([&task.id, &task.label, task.node.as_deref().unwrap_or_default(), failure]);
+    }
+    page.table(&failures);
+    if let Some(drawing) = graph(tasks).draw(Orientation::TopToBottom) {
+        page.figure("", drawing, &[], "");
+    }
+    if tasks.len() > DRAWN_SINGLY {
+        page.markup("<p class=tiles>");
+        for task in tasks {
+            page.markup("<i style=\"background:").text(colour(&[task])).markup("\" title=\"");
+            page.text(format!("{}: {}", task.label, task.state)).markup("\"></i>");
+        }
+        page.markup("</p>\n");
+    }
+    page.key(&STATES.map(|(state, colour)| (state.to_string(), colour)));
+    if *omitted > 0 {
+        page.element("p class=aside", counted(*omitted as usize, "more task") + " not shown.");
+    }
+}
+
+fn graph(tasks: &[TaskStatus]) -> Graph {
+    let mut groups: IndexMap<&str, Vec<&TaskStatus>> = IndexMap::new();
+    let mut node_of = HashMap::new();
+    for task in tasks {
+        let entry = groups.entry(if tasks.len() > DRAWN_SINGLY { &task.label } else { &task.id });
+        node_of.insert(&task.id, entry.index());
+        entry.or_default().push(task);
+    }
+    let node = |group: &Vec<&TaskStatus>| {
+        let finished =
+            |task: &&&TaskStatus| matches!(task.state, TaskState::Done | TaskState::Cached);
+        let progress = match group[..] {
+            [task] => task.state.to_string(),
+            _ => format!("{} of {} done", group.iter().filter(finished).count(), group.len()),
+        };
+        (vec![group[0].label.clone(), progress], colour(group))
+    };
+    let needs = tasks.iter().flat_map(|task| task.needs.iter().map(move |need| (need, &task.id)));
+    let edges = needs.filter_map(|(a, b)| Some((*node_of.get(a)?, node_of[b], Link::Plain)));
+    Graph { nodes: groups.values().map(node).collect(), edges: edges.collect() }
+}
