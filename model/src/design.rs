@@ -39,7 +39,7 @@ impl Design {
     pub fn new(model: &Model, variation: &Variation) -> Result<Self, Diagnostics> {
         let mut builder =
             Builder { model, design: Self::default(), flags: Vec::new(), changed: Vec::new() };
-        match builder.build(variation) {
+        match crate::stack::with_room(|| builder.build(variation))? {
             Ok(()) => Ok(builder.design),
             Err(problems) => {
                 let mut sources = model.sources.clone();

@@ -26,7 +26,12 @@ pub struct Model {
 }
 
 impl Model {
+    /// Reports every mistake of spelling, with those of meaning that show beside them.
     pub fn parse(sources: &Sources) -> Result<Self, Diagnostics> {
+        crate::stack::with_room(|| Self::parse_files(sources))?
+    }
+
+    fn parse_files(sources: &Sources) -> Result<Self, Diagnostics> {
         let oversized = |file: &crate::source::SourceFile| file.text.len() > 3 * limits::FILE_BYTES;
         if sources.files.is_empty()
             || sources.files.len() > 10 * limits::FILES

@@ -131,7 +131,7 @@ impl<'a> Flattener<'a> {
                     }
                 }
                 (Err(Fault::OutOfRange(_) | Fault::Circular(_)), Some(decider)) => {
-                    self.pool.pin(decider);
+                    self.rule_out(decider);
                     break;
                 }
                 (Err(found), _) => fault = fault.or(Some(found)),
@@ -198,7 +198,7 @@ impl<'a> Flattener<'a> {
             return Ok(Meaning::Number(self.pool.add(Node::If([condition, *then, *otherwise]))));
         }
         if let Some(holds) = self.pool.truth(condition) {
-            self.pool.pin(condition);
+            self.rule_out(condition);
             return if holds { then } else { otherwise };
         }
         let (first, second) = (self.pool.constant(1.0), self.pool.constant(2.0));

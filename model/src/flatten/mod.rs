@@ -37,9 +37,6 @@ use scope::Instance;
 use slot::{Slot, SlotId};
 use value::Fault;
 
-/// Room for `limits::PENDING_DEFINITIONS` in an unoptimised build. Only what is used is mapped.
-const STACK_BYTES: usize = 128 << 20;
-
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
     Solve,
@@ -77,6 +74,8 @@ struct Flattener<'a> {
     /// How often the folds around the expression in hand repeat it.
     repeats: u64,
     pending: usize,
+    /// The slots that a cycle not yet reported has spoilt.
+    circular: Vec<SlotId>,
     /// A limit was passed, so nothing more is evaluated.
     abandoned: bool,
 }
@@ -90,7 +89,6 @@ pub(crate) fn flatten(
     with_flattener(model, set, purpose, Flattener::assemble)
 }
 
-/// Runs `work` on a stack of known size, whatever the caller's is.
 fn with_flattener<'a, T: Send>(
     model: &'a Model,
     set: &'a [(String, Value)],
@@ -103,12 +101,7 @@ fn with_flattener<'a, T: Send>(
         let sound = flattener.problems.iter().all(|problem| problem.warning);
         (result.filter(|_| sound), flattener.problems)
     };
-    std::thread::scope(|threads| {
-        match std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(threads, run) {
-            Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-            Err(cause) => (None, vec![Problem::general(format!("cannot start a thread: {cause}"))]),
-        }
-    })
+    crate::stack::with_room(run).unwrap_or_else(|problem| (None, vec![problem]))
 }
 
 impl<'a> Flattener<'a> {
@@ -132,6 +125,7 @@ impl<'a> Flattener<'a> {
             steps: 0,
             repeats: 1,
             pending: 0,
+            circular: Vec::new(),
             abandoned: false,
         };
         flattener.open_top_level();
@@ -157,6 +151,7 @@ impl<'a> Flattener<'a> {
     fn settle<T>(&mut self, outcome: Result<T, Fault>) -> Option<T> {
         if let Err(Fault::OutOfRange(problem) | Fault::Circular(problem)) = &outcome {
             self.report(Problem::clone(problem));
+            self.circular.clear();
         }
         outcome.ok()
     }

@@ -82,14 +82,19 @@ impl<'a> Flattener<'a> {
         let repeats = std::mem::replace(&mut self.repeats, 1);
         let outcome = self.deeper(span, |this| this.define(slot));
         self.repeats = repeats;
-        self.slots[slot].state = match outcome {
-            // The cycle may run through a branch that is ruled out where it began.
-            Err(Fault::Circular(_)) if self.pending > 0 && self.reported.is_empty() => {
-                State::Waiting
-            }
-            _ => State::Done(outcome.clone()),
-        };
+        if let Err(Fault::Circular(_)) = outcome {
+            self.circular.push(slot);
+        }
+        self.slots[slot].state = State::Done(outcome.clone());
         outcome
+    }
+
+    /// Drops a branch that `condition` rules out. What a cycle through it spoilt is tried again.
+    pub(super) fn rule_out(&mut self, condition: ExprId) {
+        self.pool.pin(condition);
+        for slot in self.circular.drain(..) {
+            self.slots[slot].state = State::Waiting;
+        }
     }
 
     fn define(&mut self, slot: SlotId) -> Outcome<Meaning> {

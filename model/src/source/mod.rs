@@ -102,7 +102,7 @@ impl Sources {
     }
 
     fn converted(name: &str, xml: &str, net: Option<&str>) -> Result<Self, Diagnostics> {
-        let converted = import::convert(xml, net)
+        let converted = crate::stack::with_room(|| import::convert(xml, net))?
             .map_err(|problem| Diagnostics::new(&Self::bare(name, xml), vec![problem]))?;
         let files = vec![
             SourceFile::new(name, &converted.text, Role::Statements),

@@ -224,7 +224,9 @@ impl Parser<'_> {
             tight.push(parser.at_tight_comma());
             Ok(item)
         })?;
-        if items.len() >= 4 && tight.chunks(2).all(|pair| pair == [true, false]) {
+        let paired = items.len() >= 4 && tight.chunks(2).all(|pair| pair == [true, false]);
+        // Too many problems end the parsing, which warnings must not bring about.
+        if paired && self.problems.len() < crate::limits::DIAGNOSTICS {
             let message = format!("this list has {} values", items.len());
             let problem = Problem::new(self.since(open), message).warning();
             self.report(problem.help("if some of these commas are decimal commas, write points"));

@@ -198,11 +198,15 @@ impl Parser<'_> {
     }
 
     fn block(&mut self) -> Parsed<Vec<Declaration>> {
-        let open = self.peek().span;
+        let (open, skipped) = (self.peek().span, self.file.skipped.len());
         self.expect("{")?;
         let body = self.nested(|parser| Ok(parser.statements(false)))?;
         if !self.eat("}") {
-            return Err(self.report(Problem::new(open, "this `{` is never closed").help("add `}`")));
+            // A mistake inside may have swallowed the `}`.
+            if self.file.skipped.len() == skipped {
+                self.report(Problem::new(open, "this `{` is never closed").help("add `}`"));
+            }
+            return Err(Stuck);
         }
         Ok(body)
     }

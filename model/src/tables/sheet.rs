@@ -31,11 +31,9 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Vec<Cell>> {
         builder.has_headers(false).flexible(true).delimiter(separator).from_reader(text.as_bytes());
     let rows = reader.into_records().map_while(Result::ok).map(move |record| {
         let mut at = record.position().map_or(0, |position| position.byte() as usize);
+        // A row's position lies before the empty lines above it.
+        at += text.get(at..).map_or(0, |rest| rest.len() - rest.trim_start_matches('\n').len());
         let cell = |field: &str| {
-            at += text
-                .as_bytes()
-                .get(at..)
-                .map_or(0, |rest| rest.iter().take_while(|b| **b == b'\n').count());
             let quoted = text.as_bytes().get(at) == Some(&b'"');
             let length = field.len() + if quoted { 2 + field.matches('"').count() } else { 0 };
             let start = text.floor_char_boundary(at) as u32;
