@@ -1,9 +1,9 @@
 //! Who holds each place, who owns each transition, and the relations that follow. None of it
 //! depends on the values of parameters.
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 use phasework_model::expr::Node;
-use phasework_model::ids::{EntityId, PlaceId, QueryId, TransitionId};
+use phasework_model::ids::{EntityId, MeasureId, PlaceId, QueryId, TransitionId};
 use phasework_model::net::{Net, Transition};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +39,7 @@ pub(crate) struct Anatomy {
     pub net: Net,
     /// The net's entities, and `main` if only a transition needs it.
     pub names: Vec<String>,
+    by_name: HashMap<String, EntityId>,
     pub holders: Vec<Holder>,
     /// For each expression: whether it reads a place that can change.
     pub varies: Vec<bool>,
@@ -71,8 +72,10 @@ impl Anatomy {
             net.exprs.places_read(roots)
         };
         let reads = net.transitions.iter().map(read_by).collect();
+        let names: Vec<String> = net.entities.iter().map(|entity| entity.name.clone()).collect();
         let mut anatomy = Self {
-            names: net.entities.iter().map(|entity| entity.name.clone()).collect(),
+            by_name: names.iter().cloned().zip((0..).map(EntityId)).collect(),
+            names,
             net,
             holders,
             varies,
@@ -113,6 +116,12 @@ impl Anatomy {
             1..=SHOWN => names.join(", "),
             all => format!("{} and {} more", names.join(", "), all - SHOWN),
         }
+    }
+
+    /// The entity in whose text a measure stands.
+    pub fn declarer(&self, measure: MeasureId) -> Option<EntityId> {
+        let name = &self.net.measures[measure.index()].name;
+        name.match_indices('.').find_map(|(dot, _)| self.by_name.get(&name[..dot]).copied())
     }
 
     pub fn places_observed(&self, query: QueryId) -> Vec<PlaceId> {

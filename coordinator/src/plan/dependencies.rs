@@ -115,7 +115,7 @@ impl Dependencies {
     pub fn used_by(
         &self,
         items: impl IntoIterator<Item = Item>,
-        passes: fn(Item) -> bool,
+        passes: impl Fn(Item) -> bool,
     ) -> Vec<Item> {
         let starts = items.into_iter().map(|item| self.node(item));
         let found = self.graph.search(starts, Incoming, |node| passes(self.item(node)));

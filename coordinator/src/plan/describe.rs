@@ -1,7 +1,7 @@
 //! Writes out the dependency graphs and the tasks, for `plan`.
 
 use indexmap::{IndexMap, IndexSet};
-use phasework_model::ids::{EntityId, PhaseId, QueryId, TransitionId};
+use phasework_model::ids::{EntityId, MeasureId, PhaseId, PlaceId, QueryId, TransitionId};
 use phasework_model::request::{Algorithm, Conduit, Settings};
 use phasework_model::results::{ConnectionPlan, PhasePlan, Plan, PlannedTask, Relation, Role};
 
@@ -89,11 +89,7 @@ fn connections(blueprint: &Blueprint) -> Connections {
     for to in (0..anatomy.names.len()).map(EntityId::new) {
         let used = all.used_by([Item::Entity(to)], |item| matches!(item, Item::Param(_)));
         for measure in used.into_iter().filter_map(Item::measure) {
-            let queries = all
-                .used_by([Item::Measure(measure)], Item::is_value)
-                .into_iter()
-                .filter_map(Item::query);
-            for from in sorted(queries.flat_map(|query| anatomy.entities_observed(query))) {
+            for from in blueprint.senders(measure) {
                 found
                     .entry((from, to))
                     .or_default()
@@ -122,10 +118,7 @@ fn linking_transitions(anatomy: &Anatomy, constants: Constants<'_>) -> Vec<Vec<T
         }
         Err(_) => {
             for (running, live) in phases.iter().zip(&mut live) {
-                let tokens = |place| match anatomy.net.places
-                    [phasework_model::ids::PlaceId::index(place)]
-                .entity
-                {
+                let tokens = |place: PlaceId| match anatomy.net.places[place.index()].entity {
                     None => Range::exactly(f64::from(place == running.place)),
                     Some(_) => Range::TOKENS,
                 };
@@ -190,20 +183,19 @@ struct Writer<'a> {
 
 impl Writer<'_> {
     /// The tasks whose measures a unit reads, and those measures' names.
-    fn connection_inputs(
-        &self,
-        unit: &Unit,
-        unknowns: &[phasework_model::ids::MeasureId],
-    ) -> (Vec<usize>, Vec<String>) {
+    fn connection_inputs(&self, unit: &Unit, unknowns: &[MeasureId]) -> (Vec<usize>, Vec<String>) {
         let settled = unit.connections.iter().filter(|id| !unknowns.contains(id));
         let used = self
             .blueprint
             .dependencies
             .used_by(settled.map(|id| Item::Measure(*id)), Item::is_value);
-        let needs = used.into_iter().filter_map(|item| self.solver_of[item.query()?.index()]);
+        let mut needs =
+            sorted(used.into_iter().filter_map(|item| self.solver_of[item.query()?.index()]));
+        let implied = sorted(needs.iter().flat_map(|need| self.tasks[*need].needs.iter().copied()));
+        needs.retain(|need| implied.binary_search(need).is_err());
         let names =
             unit.connections.iter().map(|id| self.anatomy.net.measures[id.index()].name.clone());
-        (sorted(needs), names.collect())
+        (needs, names.collect())
     }
 
     fn names(&self, entities: &[EntityId]) -> Vec<String> {
@@ -228,6 +220,10 @@ impl Writer<'_> {
     }
 
     fn closed(&mut self, entities: &[EntityId], queries: &[QueryId]) {
+        // What the timeline alone decides, such as an average's divisor, is no entity's submodel.
+        if entities.is_empty() && !self.anatomy.names.is_empty() {
+            return;
+        }
         let mut task = PlannedTask::default();
         task.entities = self.names(entities);
         task.phases = self

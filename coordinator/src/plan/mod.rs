@@ -19,7 +19,7 @@ pub(crate) mod timeline;
 
 use std::sync::OnceLock;
 
-use phasework_model::ids::{MeasureId, PhaseId};
+use phasework_model::ids::{EntityId, MeasureId, PhaseId};
 use phasework_model::net::Net;
 use phasework_model::request::{Conduit, Settings};
 
@@ -61,6 +61,20 @@ impl Blueprint {
             save_state: settings.save_state,
             steps: Default::default(),
         }
+    }
+
+    /// The entities that a measure comes from: the one that declares it, or else those that the
+    /// measures and queries in it come from.
+    pub fn senders(&self, measure: MeasureId) -> Vec<EntityId> {
+        let declarer = |item: Item| self.anatomy.declarer(item.measure()?);
+        if let Some(entity) = declarer(Item::Measure(measure)) {
+            return vec![entity];
+        }
+        let passes = |item: Item| item.is_value() && declarer(item).is_none();
+        let used = self.dependencies.used_by([Item::Measure(measure)], passes);
+        let observed = used.iter().filter_map(|item| item.query());
+        let observed = observed.flat_map(|query| self.anatomy.entities_observed(query));
+        anatomy::sorted(observed.chain(used.iter().filter_map(|item| declarer(*item))))
     }
 
     pub fn layout(&self, settings: &Settings, constants: Constants<'_>) -> Layout<'_> {

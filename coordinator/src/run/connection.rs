@@ -17,7 +17,7 @@ use super::values::{Facts, Scope, Subject};
 use crate::engine::estimate::Estimate;
 use crate::engine::{Context, Journal};
 use crate::plan::anatomy::sorted;
-use crate::plan::dependencies::Item;
+
 use crate::plan::steps::Unit;
 
 /// The share of the tolerance below which an input's error needs no further solution.
@@ -106,11 +106,8 @@ async fn slopes(
 }
 
 fn record(solver: Solver<'_>, unit: &Unit, read: &[Estimate]) {
-    let (anatomy, all) = (&solver.blueprint.anatomy, &solver.blueprint.dependencies);
-    let used = all.used_by(unit.connections.iter().map(|id| Item::Measure(*id)), Item::is_value);
-    let senders = sorted(
-        used.into_iter().filter_map(Item::query).flat_map(|id| anatomy.entities_observed(id)),
-    );
+    let anatomy = &solver.blueprint.anatomy;
+    let senders = sorted(unit.connections.iter().flat_map(|id| solver.blueprint.senders(*id)));
     let name = |id: &MeasureId| anatomy.net.measures[id.index()].name.clone();
     let mut connection = Intermediate::default();
     connection.kind = "connection".to_owned();
