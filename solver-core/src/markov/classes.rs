@@ -25,7 +25,9 @@ impl Classes {
     pub fn of(generator: &Generator, budget: &Budget) -> Result<Self, Failure> {
         let states = generator.states();
         budget.admit(generator.bytes() + 28 * states as u64, "finding the chain's classes")?;
-        let (class_of, count) = search(generator, budget)?;
+        let is_one = states > 1000 && is_plainly_connected(generator, budget)?;
+        let (class_of, count) =
+            if is_one { (vec![0; states], 1) } else { search(generator, budget)? };
         let mut starts = vec![0; count + 1];
         class_of.iter().for_each(|&class| starts[class as usize + 1] += 1);
         (0..count).for_each(|class| starts[class + 1] += starts[class]);
@@ -63,6 +65,35 @@ impl Classes {
     pub fn is_closed(&self, class: usize) -> bool {
         self.closed[class]
     }
+}
+
+/// Whether a few passes in the order of the states show that all are reached from the first and
+/// lead back to it. They read memory in order, which a search cannot.
+fn is_plainly_connected(generator: &Generator, budget: &Budget) -> Result<bool, Failure> {
+    let mut marked = vec![false; generator.states()];
+    marked[0] = true;
+    for state in 0..generator.states() {
+        if !marked[state] {
+            return Ok(false);
+        }
+        generator.targets(state).iter().for_each(|&target| marked[target as usize] = true);
+    }
+    marked[1..].fill(false);
+    let mut open: Vec<u32> = (1..generator.states() as u32).collect();
+    for _ in 0..16 {
+        budget.check()?;
+        let before = open.len();
+        open.retain(|&state| {
+            let targets = generator.targets(state as usize);
+            marked[state as usize] = targets.iter().any(|&target| marked[target as usize]);
+            !marked[state as usize]
+        });
+        if open.len() == before {
+            break;
+        }
+        open.reverse();
+    }
+    Ok(open.is_empty())
 }
 
 /// Each state's class, and the number of classes.

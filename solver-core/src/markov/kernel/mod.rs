@@ -7,6 +7,8 @@
 //! A kernel's vector holds the states in the generator's order, filled up to whole slices, with a
 //! margin of zeros at each end. With several lanes, the lanes of one state lie together.
 
+mod aligned;
+
 mod rows;
 mod runs;
 mod transpose;
@@ -22,6 +24,8 @@ use super::Generator;
 use super::accuracy::{ROUNDING, roundings_in_sum};
 use super::sparse::Sparse;
 use crate::Budget;
+
+pub(super) use aligned::Aligned;
 use runs::Runs;
 
 /// The states that are computed together, and the vectors that are solved side by side.
@@ -49,7 +53,7 @@ enum Inflows {
 pub(super) struct Kernel {
     chunks: Vec<Inflows>,
     /// By position, without margins.
-    outflows: Vec<f64>,
+    outflows: Aligned,
     /// The roundings in the longest sum of a state that can be left, and of one that cannot.
     roundings: (f64, f64),
     pub arch: Arch,
@@ -71,7 +75,7 @@ impl Kernel {
     pub fn new(generator: &Generator, layout: Layout, budget: &Budget) -> Result<Self, Failure> {
         budget.admit(generator.bytes() * 5 / 2, "the chain's generator")?;
         let length = generator.states().next_multiple_of(WIDTH);
-        let mut outflows = vec![0.0; length];
+        let mut outflows = Aligned::zeros(length);
         for (position, outflow) in outflows[..generator.states()].iter_mut().enumerate() {
             *outflow = generator.outflow(generator.state_at(position));
         }
@@ -116,8 +120,8 @@ impl Kernel {
         ROUNDING * ((steps + 1) as f64 * (4.0 + self.roundings.0) + self.roundings.1)
     }
 
-    pub fn zeros(&self, lanes: usize) -> Vec<f64> {
-        vec![0.0; (self.length() + 2 * MARGIN) * lanes]
+    pub fn zeros(&self, lanes: usize) -> Aligned {
+        Aligned::zeros((self.length() + 2 * MARGIN) * lanes)
     }
 
     /// Calls `work` for each chunk of a vector with `lanes` lanes, and for its own `extra`.
@@ -148,7 +152,8 @@ impl Kernel {
         let start = chunk * CHUNK;
         let outflows = &self.outflows[start..start + next.len() / LANES];
         let step = Step { current, start: start + MARGIN, outflows, pace, period: 1.0 / pace };
-        self.arch.dispatch(
+        vectorised(
+            self.arch,
             #[inline(always)]
             || match &self.chunks[chunk] {
                 Inflows::Rows(rows) => rows::step::<LANES>(rows, &step, next),
@@ -173,7 +178,8 @@ impl Kernel {
                     start: start + MARGIN,
                     outflows: &self.outflows[start..self.length().min(start + CHUNK)],
                 };
-                self.arch.dispatch(
+                vectorised(
+                    self.arch,
                     #[inline(always)]
                     || match &self.chunks[chunk] {
                         Inflows::Rows(rows) => rows::sweep::<BACKWARD>(rows, &mut sweep),
@@ -185,6 +191,13 @@ impl Kernel {
         let inner = &mut new[MARGIN..MARGIN + self.length()];
         inner.par_chunks_mut(chunks_in_part * CHUNK).enumerate().for_each(sweep_part);
     }
+}
+
+/// Runs `work`, which must be `#[inline(always)]`, compiled for the instructions of `arch`. The
+/// `FnOnce` bound matters: any other closure is called through a shim, and gets none of them.
+#[inline(always)]
+pub(super) fn vectorised(arch: Arch, work: impl FnOnce()) {
+    arch.dispatch(work);
 }
 
 /// What a step of the uniformized chain over one chunk reads.

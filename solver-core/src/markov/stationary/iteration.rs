@@ -14,7 +14,7 @@ use super::acceleration::Acceleration;
 use super::aggregation::Aggregation;
 use crate::Budget;
 use crate::markov::elimination::Wide;
-use crate::markov::kernel::{CHUNK, Kernel, Layout, MARGIN};
+use crate::markov::kernel::{Aligned, CHUNK, Kernel, Layout, MARGIN};
 use crate::markov::{Accuracy, Generator, Tolerance};
 
 /// The pairs of a forward and a backward sweep in one cycle.
@@ -34,7 +34,7 @@ pub(super) struct Iteration<'a> {
     cycle: Cycle<'a>,
     tolerance: Tolerance,
     /// A kernel's vector with sum 1.
-    solution: Vec<f64>,
+    solution: Aligned,
 }
 
 struct Cycle<'a> {
@@ -42,7 +42,7 @@ struct Cycle<'a> {
     kernel: &'a Kernel,
     aggregation: Option<Aggregation>,
     acceleration: Acceleration,
-    scratch: [Vec<f64>; 2],
+    scratch: [Aligned; 2],
     /// Entries below this are wanted to an absolute accuracy only.
     floor: f64,
     budget: &'a Budget,
@@ -86,7 +86,7 @@ impl<'a> Iteration<'a> {
         let aim = |condition: f64| (wanted / (2.0 * SAFETY * condition)).max(noise);
 
         let mut residual = f64::INFINITY;
-        let mut refine = |cycle: &mut Cycle<'_>, solution: &mut Vec<f64>, aim: f64| {
+        let mut refine = |cycle: &mut Cycle<'_>, solution: &mut Aligned, aim: f64| {
             if residual > aim {
                 cycle.repeat(solution, patience, |_, latest| {
                     residual = latest;
@@ -96,15 +96,13 @@ impl<'a> Iteration<'a> {
             Ok::<_, Failure>((residual <= aim.max(64.0 * noise)).then_some(residual))
         };
         let mut condition = 4.0;
-        let mut twin = Vec::new();
+        let mut twin = None;
         loop {
             let Some(residual) = refine(cycle, solution, aim(condition))? else { return Ok(None) };
-            if twin.is_empty() {
-                twin = disturbed(solution);
-            }
+            let twin = twin.get_or_insert_with(|| disturbed(solution));
             let (floor, before) = (cycle.floor, condition);
             let mut is_back = false;
-            cycle.repeat(&mut twin, patience, |twin, twin_residual| {
+            cycle.repeat(twin, patience, |twin, twin_residual| {
                 let apart = distance(twin, solution, floor);
                 condition = condition.max(apart / (twin_residual + residual + noise));
                 is_back = apart <= returned;
@@ -138,7 +136,7 @@ impl Cycle<'_> {
     /// Cycles until `is_done(vector, residual)` or patience ends.
     fn repeat(
         &mut self,
-        vector: &mut Vec<f64>,
+        vector: &mut Aligned,
         patience: Patience,
         mut is_done: impl FnMut(&[f64], f64) -> bool,
     ) -> Result<(), Failure> {
@@ -212,12 +210,17 @@ fn distance(one: &[f64], other: &[f64], floor: f64) -> f64 {
 }
 
 /// Each entry times a fixed pseudo-random number between 0.5 and 1.5 (SplitMix64).
-fn disturbed(vector: &[f64]) -> Vec<f64> {
+fn disturbed(vector: &[f64]) -> Aligned {
     let factor = |index: u64| {
         let mut bits = index.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
         0.5 + (bits >> 11) as f64 / (1_u64 << 53) as f64
     };
-    vector.iter().zip(1..).map(|(value, index)| value * factor(index)).collect()
+    let mut twin = Aligned::zeros(vector.len());
+    (1..)
+        .zip(vector)
+        .zip(&mut *twin)
+        .for_each(|((index, value), twin)| *twin = value * factor(index));
+    twin
 }

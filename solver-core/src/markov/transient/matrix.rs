@@ -5,7 +5,7 @@ use pulp::Arch;
 use rayon::prelude::*;
 
 use crate::Budget;
-use crate::markov::kernel::{WIDTH, flushed};
+use crate::markov::kernel::{WIDTH, flushed, vectorised};
 
 /// The rows of a product that are held in registers together.
 const TILE: usize = 4;
@@ -63,7 +63,8 @@ impl Matrix {
         let arch = Arch::new();
         let multiply = |(band, rows): (usize, &mut [f64])| -> Result<(), Failure> {
             budget.check()?;
-            arch.dispatch(
+            vectorised(
+                arch,
                 #[inline(always)]
                 || self.multiply_band(band * BAND, right, rows),
             );

@@ -6,7 +6,7 @@ use super::poisson::Weights;
 use super::settling::Settled;
 use crate::Budget;
 use crate::markov::accuracy::mass;
-use crate::markov::kernel::{CHUNK, Kernel, Layout, MARGIN, WIDTH};
+use crate::markov::kernel::{Aligned, CHUNK, Kernel, Layout, MARGIN, WIDTH, vectorised};
 use crate::markov::{Accuracy, Generator, Tolerance};
 
 /// Longer walks look out for having settled, and so are not taken in lanes.
@@ -36,8 +36,8 @@ pub(super) struct Walked {
 
 /// One chunk's part of the sums, which stays with the thread that has the chunk in its cache.
 struct Tally {
-    sums: [Vec<f64>; 2],
-    rewards: Vec<Vec<f64>>,
+    sums: [Aligned; 2],
+    rewards: Vec<Aligned>,
     /// The latest step's value of each reward in each lane.
     values: Vec<[f64; WIDTH]>,
 }
@@ -78,7 +78,8 @@ pub(super) fn walk<const LANES: usize>(
             if step > 0 {
                 kernel.step::<LANES>(chunk, pace, &current, next);
             }
-            kernel.arch.dispatch(
+            vectorised(
+                kernel.arch,
                 #[inline(always)]
                 || tally.add::<LANES>(next, &weights, step >= read_from),
             );
@@ -139,7 +140,7 @@ impl Tally {
         let length = CHUNK.min(kernel.length() - start) * LANES;
         let is_wanted = |sum: usize| walks.iter().any(|walk| walk.sums[sum].is_some());
         let interleave = |reward: usize| {
-            let mut values = vec![0.0; length];
+            let mut values = Aligned::zeros(length);
             for (lane, walk) in walks.iter().enumerate() {
                 let Some(&(reward, sign)) = walk.rewards.get(reward) else { continue };
                 for position in start..generator.states().min(start + CHUNK) {
@@ -151,7 +152,7 @@ impl Tally {
             values
         };
         Self {
-            sums: [0, 1].map(|sum| vec![0.0; if is_wanted(sum) { length } else { 0 }]),
+            sums: [0, 1].map(|sum| Aligned::zeros(if is_wanted(sum) { length } else { 0 })),
             rewards: (0..rewards).map(interleave).collect(),
             values: vec![[0.0; WIDTH]; rewards],
         }
