@@ -2,4 +2,5 @@
 
 mod decomposition;
 mod models;
+mod phases;
 mod sandbox;

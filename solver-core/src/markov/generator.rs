@@ -142,6 +142,11 @@ impl Generator {
         &self.rates.columns[self.rates.span(state)]
     }
 
+    /// The largest outflow.
+    pub fn fastest(&self) -> f64 {
+        self.fastest
+    }
+
     /// The rate q of uniformization: a little above every outflow, so that the uniformized chain
     /// has no period, and never 0.
     pub(super) fn pace(&self) -> f64 {

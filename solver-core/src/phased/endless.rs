@@ -21,7 +21,7 @@ enum Limit {
 impl Ledger {
     /// Enters all that is left to read of a visit, and the saved state if it is a plain chain's.
     pub fn settle(&mut self, mission: &Mission<'_>, visit: &Visit) -> Result<(), Failure> {
-        let (assignment, tolerance) = (&mission.assignment, mission.tolerance);
+        let (assignment, tolerance) = (&mission.assignment, mission.tolerance(visit.passed + 1));
         let (budget, saves) = (assignment.budget, assignment.save_state);
         if saves && !assignment.net.phases.is_empty() {
             let message =
@@ -106,7 +106,7 @@ impl Ledger {
                 let longest = if visit.start.time == 0.0 {
                     read.value
                 } else {
-                    longest_wait(visit, chain, mission.tolerance, mission.assignment.budget)?
+                    longest_wait(visit, chain, mission.tolerance(1), mission.assignment.budget)?
                 };
                 self.solved(*watch, part, read, inherited, longest);
             }

@@ -26,6 +26,8 @@ pub(super) struct Visit {
     pub at: OccurrenceId,
     pub stay: Rc<Stay>,
     pub vector: Vector,
+    /// How many phases lie behind it.
+    pub passed: u64,
     pub start: Clock,
     pub end: Clock,
     /// Infinite after the mission too.

@@ -9,9 +9,11 @@ use std::rc::{Rc, Weak};
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashSet};
 use phasework_model::ids::ExprId;
+use phasework_model::task::Failure;
 
 use super::residual::Signature;
 use super::vector::Layout;
+use crate::Budget;
 
 const FIRST_ROOM: u64 = 24 << 20;
 const MOST_ROOM: u64 = 2 << 30;
@@ -81,6 +83,18 @@ impl Memo {
         self.bytes += bytes;
         self.slots.insert(key, Slot { value: value.clone(), bytes, used });
         value
+    }
+
+    /// Claims memory for what it holds and `besides` that, and drops all if there is none for it.
+    #[inline]
+    pub fn admit(&mut self, besides: u64, what: &str, budget: &Budget) -> Result<(), Failure> {
+        if budget.admit(self.bytes + besides, what).is_ok() {
+            return Ok(());
+        }
+        self.slots.clear();
+        self.layouts.retain(|_, layout| layout.strong_count() > 0);
+        self.bytes = 0;
+        budget.admit(besides, what)
     }
 
     fn drop_oldest(&mut self) {

@@ -16,8 +16,6 @@ pub(super) struct Mission<'a> {
     pub plan: Plan,
     pub generator: Generator<'a>,
     pub timeline: Timeline<'a>,
-    /// For each step.
-    pub tolerance: Tolerance,
 }
 
 impl<'a> Mission<'a> {
@@ -27,19 +25,18 @@ impl<'a> Mission<'a> {
         plan: Plan,
         pool: &mut Pool,
     ) -> Result<Self, Failure> {
-        // The errors of a mission's phases add up.
-        let steps = if shape.phases.is_empty() { 2.0 } else { 1024.0 };
-        let accuracy = assignment.accuracy;
         Ok(Self {
             generator: Generator::new(assignment.net, &plan.watched)?,
             timeline: Timeline::new(assignment.net, shape, plan.stop, pool),
-            tolerance: Tolerance {
-                relative: accuracy.tolerance / steps,
-                absolute: accuracy.cutoff,
-            },
             assignment,
             plan,
         })
+    }
+
+    /// For one of this many steps, whose errors add up.
+    pub fn tolerance(&self, steps: u64) -> Tolerance {
+        let accuracy = self.assignment.accuracy;
+        Tolerance { relative: accuracy.tolerance / (2 * steps) as f64, absolute: accuracy.cutoff }
     }
 
     /// One of a stay's states as a marking of the whole net.

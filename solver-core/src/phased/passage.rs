@@ -162,8 +162,13 @@ impl Repeats {
         let propagator = match memo.get(key) {
             Some(propagator) => propagator,
             None => {
-                let built =
-                    Propagator::new(chain, Law::Fixed(length), uses, mission.tolerance, budget)?;
+                let built = Propagator::new(
+                    chain,
+                    Law::Fixed(length),
+                    uses,
+                    mission.tolerance(4 * uses as u64),
+                    budget,
+                )?;
                 let bytes = built.bytes();
                 memo.put(key, built, bytes)
             }

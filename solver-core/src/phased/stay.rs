@@ -132,7 +132,7 @@ impl Mission<'_> {
             .try_for_each(|state| self.expect_only_phases(space.timers(state)))?;
         let chain = space.take_chain(budget)?;
         let bytes = space.bytes() + chain.bytes();
-        stay.pace = (0..chain.states()).map(|state| chain.outflow(state)).fold(0.0, f64::max);
+        stay.pace = chain.fastest();
         stay.firing_rates = space.firing_rates.into_iter().map(Reward::new).map(Rc::new).collect();
         (stay.explored, stay.chain, stay.stopped) =
             (Some(space.states), Some(chain), space.stopped);

@@ -53,7 +53,6 @@ pub(super) struct Pause {
 #[derive(Clone, Copy)]
 struct Onward {
     departure: Departure,
-    passed: u64,
     idle: u64,
 }
 
@@ -191,7 +190,8 @@ impl<'a> Walk<'a> {
 
     pub fn passage<'p>(&self, pause: &'p Pause) -> Passage<'p> {
         let end = pause.onward.map(|_| pause.visit.length);
-        Passage::new(&pause.visit, end, self.mission.tolerance)
+        // How many phases will follow is not known, so later ones get ever smaller parts.
+        Passage::new(&pause.visit, end, self.mission.tolerance(4 * (pause.visit.passed + 1)))
     }
 
     pub fn resume(
@@ -262,10 +262,10 @@ impl<'a> Walk<'a> {
         let matters = length.is_finite() && (self.is_open() || !end.late);
         let idle = if end.time == start.time || length == 0.0 { idle + 1 } else { 0 };
         let onward = departure.filter(|_| matters);
-        let onward = onward.map(|departure| Onward { departure, passed: passed + 1, idle });
+        let onward = onward.map(|departure| Onward { departure, idle });
         let (readings, limits) = (Vec::new(), Vec::new());
         Ok(Pause {
-            visit: Visit { at, stay, vector, start, end, length, readings, limits },
+            visit: Visit { at, stay, vector, passed, start, end, length, readings, limits },
             onward,
         })
     }
@@ -274,7 +274,7 @@ impl<'a> Walk<'a> {
     #[inline]
     fn leave(&mut self, pause: &Pause, step: Accuracy, memo: &mut Memo) -> Result<(), Halt> {
         let (mission, visit) = (&self.mission, &pause.visit);
-        let Some(Onward { departure, passed, idle }) = pause.onward else { return Ok(()) };
+        let Some(Onward { departure, idle }) = pause.onward else { return Ok(()) };
         let accuracy = accuracy_after(visit, step);
         let branching = mission.branching(visit.at, &departure, &visit.stay, memo)?;
         self.ledger.count(mission, visit.end, &self.end, accuracy, &branching.firings);
@@ -286,7 +286,7 @@ impl<'a> Walk<'a> {
         let mut phases = next.filter(|at| !timeline.is_over(*at)).map(|at| timeline.get(at).phase);
         let first = phases.next();
         let way = if phases.any(|phase| Some(phase) != first) { Way::Fork } else { Way::Straight };
-        let (from, clock) = (timeline.get(visit.at).phase, visit.end);
+        let (from, clock, passed) = (timeline.get(visit.at).phase, visit.end, visit.passed + 1);
         for (slot, matrix) in &branching.alternatives {
             let (at, vector) = (successors[*slot], matrix.apply(&self.end, accuracy));
             self.agenda.push(
@@ -295,7 +295,7 @@ impl<'a> Walk<'a> {
                 memo,
             );
         }
-        mission.assignment.budget.admit(self.agenda.bytes(), "the mission's branching vectors")?;
+        memo.admit(self.agenda.bytes(), "the branching vectors", mission.assignment.budget)?;
         let excess = if passed > MOST_PHASES || timeline.len() as u64 > MOST_PHASES {
             format!("the mission has more than {MOST_PHASES} phases")
         } else if idle > MOST_REPEATS + timeline.len() as u64 && !self.agenda.by_height {
