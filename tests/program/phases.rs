@@ -13,7 +13,7 @@ fn the_branching_vectors_are_those_of_the_paper() {
     let sandbox = Sandbox::new();
     let results = sandbox.json(&["run", &example("branching"), "--cut-phases"]);
     let listed = sandbox.json(&["results", results["run"].as_str().unwrap(), "--intermediate"]);
-    let vectors = listed.as_array().or(listed["intermediates"].as_array()).unwrap();
+    let vectors = listed["intermediate"].as_array().unwrap();
     let expected = [("Second", [0.79203987, 0.00796013]), ("Third", [0.19800997, 0.00199003])];
     assert_eq!(vectors.len(), expected.len());
     for (vector, (to, probabilities)) in vectors.iter().zip(expected) {
@@ -47,7 +47,7 @@ fn a_long_vector_shows_its_likeliest_markings() {
     );
     let results = sandbox.json(&["run", "m.pw", "--cut-phases"]);
     let listed = sandbox.json(&["results", results["run"].as_str().unwrap(), "--intermediate"]);
-    let vector = &listed.as_array().or(listed["intermediates"].as_array()).unwrap()[0];
+    let vector = &listed["intermediate"].as_array().unwrap()[0];
     let rows = vector["rows"].as_array().unwrap();
     assert_eq!((rows.len(), &vector["omitted_rows"]), (1000, &Value::from(500)));
     let likeliest = rows[0].as_array().unwrap().last().unwrap().as_f64().unwrap();

@@ -24,7 +24,7 @@ const LEAST_TOLERANCE: f64 = 1e-15;
 const MOST_RETRIES: usize = 4;
 
 /// An error below this is underflow, and no shortfall.
-const UNDERFLOW: f64 = 1e-280;
+pub(crate) const UNDERFLOW: f64 = 1e-280;
 
 /// Tasks that go to a node together, where points that share their chains are solved in step.
 const BATCH: u32 = 64;

@@ -4,6 +4,7 @@ use phasework_model::ids::{MeasureId, QueryId};
 
 use super::values::{Facts, Scope, Subject};
 use crate::engine::estimate::Estimate;
+use crate::engine::numeric::UNDERFLOW;
 use crate::plan::Blueprint;
 use crate::plan::anatomy::sorted;
 use crate::plan::dependencies::Item;
@@ -12,7 +13,7 @@ use crate::plan::dependencies::Item;
 pub(crate) fn shortfall(estimate: &Estimate, allowed: f64, least_size: f64) -> f64 {
     let size = estimate.value.abs().max(least_size);
     match estimate.error() {
-        0.0 => 0.0,
+        ..=UNDERFLOW => 0.0,
         error if size.is_finite() => error / (allowed * size),
         _ => 0.0,
     }

@@ -6,8 +6,9 @@ use super::ledger::{Ledger, Visit};
 use super::mission::Mission;
 use super::passage::{Passage, accuracy_after, spread};
 use super::plan::{Window, last_fixed_time};
+use super::reward::Part;
 use crate::Budget;
-use crate::markov::{self, Absorption, Generator, LongRun, Tolerance};
+use crate::markov::{self, Absorption, Classes, Generator, LongRun, Tolerance};
 
 /// From this many rates, the transient and the long run are solved side by side.
 const SIDE_BY_SIDE: usize = 20_000;
@@ -69,9 +70,18 @@ impl Ledger {
             Limit::Unasked => {}
             Limit::Steady(LongRun { distribution, accuracy }) => {
                 let accuracy = accuracy_after(visit, accuracy);
+                let classes = distribution.contains(&0.0).then(|| Classes::of(chain, budget));
+                let classes = classes.transpose()?;
+                let recurs = |at| classes.as_ref().is_none_or(|it| it.is_closed(it.class_of(at)));
                 for (watch, reward) in &visit.limits {
-                    self.enter_flaws(mission, visit, *watch, reward, |at| distribution[at] > 0.0)?;
-                    self.weigh(*watch, &distribution, accuracy, reward, 1.0);
+                    self.enter_flaws(mission, visit, *watch, reward, recurs)?;
+                    // What only states that are left for good earn is exactly 0 in the long run.
+                    let lasts = |part: &Part| {
+                        (0..part.values.len()).any(|at| part.values[at] > 0.0 && recurs(at))
+                    };
+                    if reward.parts.iter().any(lasts) {
+                        self.weigh(*watch, &distribution, accuracy, reward, 1.0);
+                    }
                 }
                 if saves && saved_at.is_none() {
                     self.save(mission, visit, &distribution);
