@@ -6,7 +6,7 @@ fn step(kernel: &Kernel, pace: f64, vector: &[f64]) -> Vec<f64> {
     kernel.for_chunks(&mut next, 1, &mut nothing, |chunk, next, ()| {
         kernel.step::<1>(chunk, pace, vector, next)
     });
-    next
+    next.to_vec()
 }
 
 fn samples() -> Vec<Generator> {
@@ -48,7 +48,7 @@ fn a_step_is_the_product_in_every_layout_and_instruction_set() {
             let (mut forward, mut backward) = (kernel.zeros(1), kernel.zeros(1));
             kernel.sweep::<false>(&vector, &mut forward);
             kernel.sweep::<true>(&forward, &mut backward);
-            backward
+            backward.to_vec()
         };
         let swept = sweeps(&kernel);
         kernel.arch = Arch::Scalar;

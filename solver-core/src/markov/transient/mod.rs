@@ -94,7 +94,7 @@ pub(crate) fn transient_lanes(
     let fits_lane = |query: &Query<'_>| {
         generator.states() <= MOST_STATES_IN_LANES
             // Then even the longest Poisson tail ends before a walk is watched.
-            && generator.pace() * query.duration <= (walk::WATCHED_FROM / 2) as f64
+            && generator.pace() * query.duration <= (walk::WATCHED_FROM / 4) as f64
             && matches!(method_for(generator, query, budget), Ok(Method::Uniformization))
     };
     let (mut together, alone): (Vec<usize>, Vec<usize>) =

@@ -10,7 +10,7 @@ use crate::markov::kernel::{Aligned, CHUNK, Kernel, Layout, MARGIN, WIDTH, vecto
 use crate::markov::{Accuracy, Generator, Tolerance};
 
 /// Longer walks look out for having settled, and so are not taken in lanes.
-pub(super) const WATCHED_FROM: usize = 4096;
+pub(super) const WATCHED_FROM: usize = 8192;
 
 /// What is wanted from the walk of one vector.
 pub(super) struct Walk<'a> {
@@ -67,7 +67,8 @@ pub(super) fn walk<const LANES: usize>(
     let mut tallies: Vec<Tally> = (0..kernel.length()).step_by(CHUNK).map(tally).collect();
     let mut series: Vec<_> =
         walks.iter().map(|walk| vec![Vec::new(); walk.rewards.len()]).collect();
-    let (mut checkpoint, mut settled) = (WATCHED_FROM / 4, None);
+    let (mut checkpoint, mut settled) = (WATCHED_FROM / 8, None);
+    assert!(LANES == 1 || end <= WATCHED_FROM);
     for step in 0..end {
         budget.check()?;
         let weights = [0, 1].map(|sum| {
