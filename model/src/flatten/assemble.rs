@@ -33,6 +33,9 @@ impl<'a> Flattener<'a> {
     pub(super) fn assemble(&mut self) -> Option<Net> {
         let mut found = Found::default();
         self.walk(TOP_LEVEL, None, &mut found);
+        if self.abandoned {
+            return None;
+        }
         for slot in std::mem::take(&mut found.definitions) {
             self.fill_definition(slot);
         }
