@@ -4,3 +4,4 @@ mod decomposition;
 mod models;
 mod phases;
 mod sandbox;
+mod simulation;

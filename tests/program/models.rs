@@ -6,7 +6,7 @@
 //! | `// run FLAGS` | starts a case, as does the top of the file; `examples/NAME.pw` as the first flag runs that model |
 //! | `// expect NAME = EXPR` | within the stated error, and that within 1e-8; if simulated, within 4.5 standard errors |
 //! | `// expect NAME = EXPR within R` | for a reference that is good only to a relative R |
-//! | `// simulated NAME` | every other expected measure must be numeric |
+//! | `// simulated NAME` | every other expected measure must be numeric, except under `--engine simulate` |
 //! | `// warns NAME` | every other expected measure must have no warning |
 //! | `// tasks N` | computed |
 //! | `// exits N`, `// says TEXT` | the exit code, 0 unless told, and text on standard error |
@@ -109,7 +109,8 @@ impl Case<'_> {
         };
         let (expected, measure) = (evaluate(expression)?, &measures[name]);
         let (value, error) = (number(&measure["value"]), number(&measure["error"]));
-        let simulated = self.all("simulated").any(|listed| listed == name);
+        let simulated = self.flags.contains("--engine simulate")
+            || self.all("simulated").any(|listed| listed == name);
         let warns = self.all("warns").any(|listed| listed == name);
         let allowed = match within {
             _ if simulated => 4.5 / 1.96 * error + within.unwrap_or(ROUNDING) * expected.abs(),

@@ -27,9 +27,32 @@ enum Form {
     Constant(f64),
     /// A factor times the tokens of a place.
     Scaled(f64, u32),
-    Test(RangeTest),
-    AllOf(Box<[RangeTest]>),
-    Closure(Closure),
+    Closure(Closure, Option<Arc<Shape>>),
+}
+
+/// What a closure computes, where a larger expression can build on that.
+enum Shape {
+    Count(Count),
+    AllOf(Vec<RangeTest>),
+}
+
+/// A sum of tokens and tests. Doubles add such sums exactly, so the order does not matter.
+#[derive(Clone, Default)]
+struct Count {
+    places: Vec<u32>,
+    tests: Vec<RangeTest>,
+}
+
+impl Count {
+    /// With more terms a sum could pass 2^53.
+    const MOST_TERMS: usize = 1 << 20;
+
+    #[inline(always)]
+    fn eval(&self, marking: &[u32]) -> f64 {
+        let tokens: i64 = self.places.iter().map(|place| i64::from(marking[*place as usize])).sum();
+        let held: i64 = self.tests.iter().map(|test| i64::from(test.holds(marking))).sum();
+        (tokens + held) as f64
+    }
 }
 
 impl Compiled {
@@ -47,21 +70,23 @@ impl Compiled {
 
     /// The conjunction of `tests`.
     pub fn all_of(tests: &[RangeTest]) -> Self {
-        Self(match tests {
-            [] => Form::Constant(1.0),
-            [test] => Form::Test(*test),
-            _ => Form::AllOf(tests.into()),
-        })
+        let closure: Closure = match *tests {
+            [] => return Self(Form::Constant(1.0)),
+            [test] => Arc::new(move |m| truth(test.holds(m))),
+            _ => {
+                let tests = tests.to_vec();
+                Arc::new(move |m| truth(tests.iter().all(|test| test.holds(m))))
+            }
+        };
+        Self(Form::Closure(closure, Some(Arc::new(Shape::AllOf(tests.to_vec())))))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn eval(&self, marking: &[u32]) -> f64 {
         match &self.0 {
             Form::Constant(value) => *value,
             Form::Scaled(factor, place) => factor * f64::from(marking[*place as usize]),
-            Form::Test(test) => truth(test.holds(marking)),
-            Form::AllOf(tests) => truth(tests.iter().all(|test| test.holds(marking))),
-            Form::Closure(closure) => closure(marking),
+            Form::Closure(closure, _) => closure(marking),
         }
     }
 
@@ -80,14 +105,24 @@ impl Compiled {
             Form::Scaled(factor, place) if *factor != 0.0 && factor.is_finite() => {
                 Some(vec![RangeTest::at_least(*place, 1)])
             }
-            Form::Test(test) => Some(vec![*test]),
-            Form::AllOf(tests) => Some(tests.to_vec()),
-            _ => None,
+            _ => match self.shape()? {
+                Shape::AllOf(tests) => Some(tests.clone()),
+                Shape::Count(_) => None,
+            },
         }
     }
 
+    fn shape(&self) -> Option<&Shape> {
+        if let Form::Closure(_, shape) = &self.0 { shape.as_deref() } else { None }
+    }
+
+    fn count(count: Count) -> Self {
+        let shape = Arc::new(Shape::Count(count.clone()));
+        Self(Form::Closure(Arc::new(move |m| count.eval(m)), Some(shape)))
+    }
+
     fn closure(closure: impl Fn(&[u32]) -> f64 + Send + Sync + 'static) -> Self {
-        Self(Form::Closure(Arc::new(closure)))
+        Self(Form::Closure(Arc::new(closure), None))
     }
 }
 

@@ -3,7 +3,7 @@
 use phasework_model::expr::{Binary, Exprs, Fold, Node, Unary, selected};
 use phasework_model::ids::ExprId;
 
-use super::{Compiled, Form, RangeTest, truth};
+use super::{Compiled, Count, Form, RangeTest, Shape, truth};
 
 pub(super) fn compile(exprs: &Exprs, id: ExprId) -> Compiled {
     let one = |id: &ExprId| compile(exprs, *id);
@@ -47,9 +47,19 @@ fn as_test(x: &Compiled) -> Option<RangeTest> {
     x.as_tests().filter(|tests| tests.len() == 1).map(|tests| tests[0])
 }
 
+fn as_count(x: &Compiled) -> Option<Count> {
+    match x.shape() {
+        Some(Shape::Count(count)) => Some(count.clone()),
+        Some(Shape::AllOf(tests)) if tests.len() == 1 => {
+            Some(Count { places: Vec::new(), tests: tests.clone() })
+        }
+        _ => Some(Count { places: vec![as_place(x)?], tests: Vec::new() }),
+    }
+}
+
 fn unary(op: Unary, x: Compiled) -> Compiled {
     match (op, as_test(&x)) {
-        (Unary::Not, Some(test)) => Compiled(Form::Test(test.opposite())),
+        (Unary::Not, Some(test)) => Compiled::all_of(&[test.opposite()]),
         _ => Compiled::closure(move |m| op.apply(x.eval(m))),
     }
 }
@@ -68,16 +78,22 @@ fn binary(op: Binary, x: Compiled, y: Compiled) -> Compiled {
             && !bound.is_nan()
         {
             return match RangeTest::comparison(place, op, bound) {
-                Ok(test) => Compiled(Form::Test(test)),
+                Ok(test) => Compiled::all_of(&[test]),
                 Err(always) => constant(truth(always)),
             };
         }
     }
+    if let (Binary::Divide, Some(place), Some(divisor)) = (op, as_place(&x), y.as_constant()) {
+        return Compiled::closure(move |m| f64::from(m[place as usize]) / divisor);
+    }
     // One closure for each operator, so that none branches on it.
     macro_rules! specialised {
         ($($name:ident),*) => {
-            match op {$(
-                Binary::$name => {
+            match (op, as_count(&x), y.as_constant()) {$(
+                (Binary::$name, Some(x), Some(y)) if !y.is_nan() => {
+                    Compiled::closure(move |m| Binary::$name.apply(x.eval(m), y))
+                }
+                (Binary::$name, ..) => {
                     Compiled::closure(move |m| Binary::$name.apply(x.eval(m), y.eval(m)))
                 }
             )*}
@@ -100,6 +116,14 @@ fn binary(op: Binary, x: Compiled, y: Compiled) -> Compiled {
 fn fold(op: Fold, operands: Vec<Compiled>) -> Compiled {
     if let Some(special) = special_fold(op, &operands) {
         return special;
+    }
+    if let (Fold::Product, [factor, x]) = (op, &operands[..])
+        && let Some(factor) = factor.as_constant()
+    {
+        return match (as_count(x), x.clone()) {
+            (Some(x), _) => Compiled::closure(move |m| factor * x.eval(m)),
+            (None, x) => Compiled::closure(move |m| factor * x.eval(m)),
+        };
     }
     macro_rules! specialised {
         ($($name:ident),*) => {
@@ -126,13 +150,14 @@ fn special_fold(op: Fold, operands: &[Compiled]) -> Option<Compiled> {
             Some(Compiled(Form::Scaled(factor?, as_place(last)?)))
         }
         Fold::Sum => {
-            let places: Box<[u32]> = operands.iter().map(as_place).collect::<Option<_>>()?;
-            // Fewer than 2^21 counts add up exactly as doubles too.
-            (places.len() < 1 << 21).then(|| {
-                Compiled::closure(move |m| {
-                    places.iter().map(|place| i64::from(m[*place as usize])).sum::<i64>() as f64
-                })
-            })
+            let mut count = Count::default();
+            for operand in operands {
+                let Count { places, tests } = as_count(operand)?;
+                count.places.extend(places);
+                count.tests.extend(tests);
+            }
+            let terms = count.places.len() + count.tests.len();
+            (terms <= Count::MOST_TERMS).then(|| Compiled::count(count))
         }
         Fold::All => {
             let tests = operands.iter().map(Compiled::as_tests).collect::<Option<Vec<_>>>()?;

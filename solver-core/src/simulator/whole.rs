@@ -37,6 +37,12 @@ pub(super) fn simulate(
         };
         let start = start.filter(|start| start.len() == model.places.len());
         run.marking.copy_from_slice(start.ok_or_else(|| mismatch("a run has no initial marking"))?);
+        // A state that was saved at a mission's end starts the next mission.
+        if let Some(first) = model.phases.first()
+            && model.phases.iter().all(|phase| run.marking[phase.place.index()] == 0)
+        {
+            run.marking[first.place.index()] = 1;
+        }
         run.clock = Clock::START;
         if random_start {
             run.clock.chance_now();

@@ -67,9 +67,10 @@ pub(super) fn estimate(column: &Moments, answer: &Answer, confidence: f64) -> Es
         Sampling { half_width: 0.0, deviations: [0.0; GROUPS], groups: column.groups.len() };
     let runs = column.runs as f64;
     let mut estimate = Estimate::exact(column.mean);
-    if column.max == f64::INFINITY {
-        // One run in which a condition can never hold proves its mean time infinite.
-        estimate.value = column.max;
+    if !column.mean.is_finite() {
+        // One infinite run, such as one in which a condition can never hold, proves the mean so.
+        let infinite = [column.min, column.max].into_iter().filter(|end| end.is_infinite());
+        estimate.value = infinite.reduce(|a, b| a + b).unwrap_or(f64::NAN);
     } else if varies(column) {
         let is_probability = answer.estimator == Estimator::Probability;
         let (half_width, error) = errors(column, is_probability, confidence);

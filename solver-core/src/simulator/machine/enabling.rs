@@ -6,27 +6,61 @@
 //! and no branch. What does not fit stays an expression, read again only when it is stale.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{BitXor, Range};
+use std::sync::Arc;
 
 use phasework_model::expr::{Exprs, Fold, Node};
 use phasework_model::ids::{ExprId, PlaceId};
 
 use crate::compile::RangeTest;
 
-pub(in crate::simulator) const LANES: usize = 4;
+const LANES: usize = 4;
 
 /// Tests that settle only above this would need too long a table.
 const LARGEST_TABULATED: u32 = 63;
 
-pub(in crate::simulator) type Lanes = [u64; LANES];
+/// For each lane, the transitions of a block whose test in it fails.
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+pub(in crate::simulator) struct Lanes([u64; LANES]);
+
+impl Lanes {
+    #[inline(always)]
+    pub fn passing(self) -> u64 {
+        !self.0.iter().fold(0, |any, lane| any | lane)
+    }
+}
+
+impl BitXor for Lanes {
+    type Output = Self;
+
+    #[inline(always)]
+    fn bitxor(self, other: Self) -> Self {
+        Self(std::array::from_fn(|lane| self.0[lane] ^ other.0[lane]))
+    }
+}
+
+/// The failing lanes for each count of a place. The last row stands for all larger counts too.
+#[derive(Clone)]
+pub(in crate::simulator) struct Table(Arc<[Lanes]>);
+
+impl Table {
+    pub(super) fn without_tests() -> Self {
+        Self(Arc::new([Lanes::default()]))
+    }
+
+    #[inline(always)]
+    pub fn row(&self, tokens: u32) -> Lanes {
+        let last = self.0.len().checked_sub(1).expect("a table has a row");
+        self.0[(tokens as usize).min(last)]
+    }
+}
 
 /// What one place means to one block.
 pub(in crate::simulator) struct Touch {
     pub block: u32,
-    /// Where its table starts.
-    pub table: u32,
-    /// The last row of its table, which stands for all larger counts too.
-    pub last: u32,
+    pub table: Table,
+    /// Untabulated guards that read it.
     pub guards: u64,
     /// Rates, weights and watched expressions that read it.
     pub values: u64,
@@ -34,7 +68,6 @@ pub(in crate::simulator) struct Touch {
 
 pub(in crate::simulator) struct Enabling {
     pub touches: Vec<Touch>,
-    pub tables: Vec<Lanes>,
     /// Each place that something reads, with its touches.
     pub read: BTreeMap<u32, Range<u32>>,
 }
@@ -47,11 +80,6 @@ impl Enabling {
     #[inline]
     pub fn touches(&self, range: &Range<u32>) -> &[Touch] {
         &self.touches[range.start as usize..range.end as usize]
-    }
-
-    #[inline]
-    pub fn failing(&self, touch: &Touch, tokens: u32) -> &Lanes {
-        &self.tables[(touch.table + tokens.min(touch.last)) as usize]
     }
 }
 
@@ -108,21 +136,20 @@ impl EnablingBuilder {
     }
 
     pub fn finish(self) -> Enabling {
-        let mut enabling =
-            Enabling { touches: Vec::new(), tables: Vec::new(), read: BTreeMap::new() };
+        let mut enabling = Enabling { touches: Vec::new(), read: BTreeMap::new() };
         for ((place, block), Readers { tests, guards, values }) in self.readers {
             let last = tests.iter().map(|(test, ..)| test.settles_at()).max().unwrap_or(0);
-            let table = enabling.tables.len() as u32;
-            enabling.tables.extend((0..=last).map(|tokens| {
-                let mut failing = [0; LANES];
+            let row = |tokens| {
+                let mut failing = Lanes::default();
                 for (_, lane, bit) in tests.iter().filter(|(test, ..)| !test.accepts(tokens)) {
-                    failing[*lane] |= bit;
+                    failing.0[*lane] |= bit;
                 }
                 failing
-            }));
+            };
+            let table = Table((0..=last).map(row).collect());
             let position = enabling.touches.len() as u32;
             enabling.read.entry(place).or_insert(position..position).end += 1;
-            enabling.touches.push(Touch { block, table, last, guards, values });
+            enabling.touches.push(Touch { block, table, guards, values });
         }
         enabling
     }

@@ -6,7 +6,7 @@ use phasework_model::expr::Exprs;
 use phasework_model::ids::{PlaceId, TransitionId};
 use phasework_model::net::{Timing, Transition};
 
-use super::enabling::{EnablingBuilder, conjuncts};
+use super::enabling::{EnablingBuilder, Table, conjuncts};
 use crate::compile::{Compiled, RangeTest};
 use crate::simulator::delay::Law;
 use crate::simulator::paths::Key;
@@ -40,8 +40,18 @@ pub(in crate::simulator) struct Case {
     pub steps: Box<[Step]>,
     /// The blocks that need another look afterwards.
     pub blocks: Box<[u32]>,
-    /// `None` where the steps are all there is to do.
     pub extras: Option<Box<Extras>>,
+    /// The quick form of most cases.
+    pub local: Option<Local>,
+}
+
+/// A case that has no extras, and whose places are read in its own block alone.
+pub(in crate::simulator) struct Local {
+    pub block: u32,
+    pub steps: Box<[(Step, Table)]>,
+    /// What it makes stale.
+    pub guards: u64,
+    pub values: u64,
 }
 
 /// Makes a place's tokens `(tokens & keep) + add`.
@@ -51,6 +61,14 @@ pub(in crate::simulator) struct Step {
     pub keep: u32,
     pub add: i64,
     pub touches: Range<u32>,
+}
+
+impl Step {
+    /// `None` if the place would overflow.
+    #[inline(always)]
+    pub fn after(&self, before: u32, add: i64) -> Option<u32> {
+        u32::try_from(i64::from(before & self.keep) + add).ok()
+    }
 }
 
 #[derive(Default)]

@@ -7,8 +7,8 @@ use phasework_model::ids::{PlaceId, TransitionId};
 use phasework_model::net::{self, Submodel};
 use phasework_model::task::simulation::Channel;
 
-use super::enabling::Enabling;
-use super::rule::{Case, Delivery, Extras, Outlet, Restart, Step, Term, whole};
+use super::enabling::{Enabling, Table};
+use super::rule::{Case, Delivery, Extras, Local, Outlet, Restart, Step, Term, whole};
 use super::{Cast, block_of};
 use crate::compile::Compiled;
 
@@ -139,12 +139,25 @@ impl<'a> Wiring<'a> {
         extras.fired = listed(&self.fired, id).to_vec();
         extras.restarts = listed(&self.restarts, id).to_vec();
         let restarted = extras.restarts.iter().filter_map(|restart| restart.number);
-        Case {
-            probability: case.probability.map(|expr| Compiled::new(exprs, expr)),
-            blocks: self.blocks(steps.iter().map(|step| &step.touches), restarted.chain([number])),
-            steps: steps.into(),
-            extras: extras.unless_empty(),
-        }
+        let blocks = self.blocks(steps.iter().map(|step| &step.touches), restarted.chain([number]));
+        let extras = extras.unless_empty();
+        let local = (blocks.len() == 1 && extras.is_none()).then(|| self.local(blocks[0], &steps));
+        let probability = case.probability.map(|expr| Compiled::new(exprs, expr));
+        Case { probability, steps: steps.into(), blocks, extras, local }
+    }
+
+    fn local(&self, block: u32, steps: &[Step]) -> Local {
+        let (mut guards, mut values) = (0, 0);
+        let with_table = |step: &Step| {
+            let Some(touch) = self.enabling.touches(&step.touches).first() else {
+                return (step.clone(), Table::without_tests());
+            };
+            guards |= touch.guards;
+            values |= touch.values;
+            (step.clone(), touch.table.clone())
+        };
+        let steps = steps.iter().map(with_table).collect();
+        Local { block, steps, guards, values }
     }
 
     /// The slots of an import, in order.

@@ -7,11 +7,11 @@ use rand::RngExt;
 use super::{Run, Step, numbers};
 use crate::compile::Compiled;
 use crate::simulator::machine::Machine;
-use crate::simulator::machine::rule::{self, Case, Extras, Outlet, Pace, Rule, whole};
+use crate::simulator::machine::rule::{self, Case, Extras, Local, Outlet, Pace, Rule, whole};
 
 impl Run<'_> {
     /// Those of the `wanted` rules of a block that are enabled.
-    #[inline]
+    #[inline(always)]
     pub(super) fn enabled(
         &mut self,
         machine: &Machine<'_>,
@@ -19,7 +19,7 @@ impl Run<'_> {
         wanted: u64,
     ) -> Step<u64> {
         let block = &self.blocks[index];
-        let passing = block.passing() & wanted;
+        let passing = block.failing.passing() & wanted;
         let stale = passing & block.stale_guards;
         if stale == 0 {
             return Ok(passing & !block.refused);
@@ -28,6 +28,7 @@ impl Run<'_> {
     }
 
     /// Gives the block's refused rules.
+    #[inline(never)]
     fn read_guards(&mut self, machine: &Machine<'_>, index: usize, stale: u64) -> Step<u64> {
         let mut refused = self.blocks[index].refused & !stale;
         for number in numbers(index, stale) {
@@ -73,27 +74,28 @@ impl Run<'_> {
     }
 
     /// `value` if it can be a rate, a weight or a probability.
-    #[inline]
+    #[inline(always)]
     pub(super) fn amount(&self, rule: &Rule, what: &str, value: f64) -> Step<f64> {
-        if (0.0..f64::INFINITY).contains(&value) {
+        if value.to_bits() < f64::INFINITY.to_bits() {
             Ok(value)
         } else {
-            Err(self.bad_amount(rule, what, value))
+            self.odd_amount(rule, what, value)
         }
     }
 
     #[cold]
-    fn bad_amount(&self, rule: &Rule, what: &str, value: f64) -> Box<Failure> {
+    fn odd_amount(&self, rule: &Rule, what: &str, value: f64) -> Step<f64> {
         let why = match value {
+            0.0 => return Ok(0.0),
             _ if value.is_nan() => format!("has a {what} that is not a number"),
             _ if value < 0.0 => format!("has a negative {what} ({value})"),
             _ => format!("has an infinite {what}"),
         };
-        self.mistake(rule.id, &why)
+        Err(self.mistake(rule.id, &why))
     }
 
     /// The rate of an enabled exponential transition.
-    #[inline]
+    #[inline(always)]
     pub(super) fn rate(&self, rule: &Rule) -> Step<f64> {
         let Pace::Rate { rate, servers } = &rule.pace else { return Ok(0.0) };
         let rate = self.amount(rule, "rate", rate.eval(&self.marking))?;
@@ -106,7 +108,7 @@ impl Run<'_> {
     fn busy_servers(&self, rule: &Rule, servers: &Compiled) -> Step<f64> {
         let servers = servers.eval(&self.marking);
         if servers.is_nan() || servers < 0.0 {
-            return Err(self.bad_amount(rule, "number of servers", servers));
+            return self.odd_amount(rule, "number of servers", servers);
         }
         let mut busy = servers;
         for &(place, tokens) in &rule.needs {
@@ -123,7 +125,7 @@ impl Run<'_> {
         Ok(busy)
     }
 
-    /// Fires an enabled rule. The caller then stirs the blocks of the case that was drawn.
+    /// Fires an enabled rule, and gives the case that was drawn.
     #[inline(always)]
     pub(super) fn fire<'m>(&mut self, machine: &Machine<'_>, rule: &'m Rule) -> Step<&'m Case> {
         self.firings += 1;
@@ -143,17 +145,29 @@ impl Run<'_> {
             },
             _ => self.draw_case(rule)?,
         };
-        match &case.extras {
-            None => {
-                for step in &case.steps {
-                    if !self.apply(machine, step, step.add) {
-                        return Err(self.bad_count(rule, step.place, f64::INFINITY));
-                    }
-                }
-            }
-            Some(extras) => self.fire_with_extras(machine, rule, case, extras)?,
+        match &case.local {
+            Some(local) => self.fire_locally(machine, rule, local)?,
+            None => self.fire_widely(machine, rule, case)?,
         }
         Ok(case)
+    }
+
+    #[inline(always)]
+    fn fire_locally(&mut self, machine: &Machine<'_>, rule: &Rule, local: &Local) -> Step {
+        let block = &mut self.blocks[local.block as usize];
+        let (marking, mut failing) = (&mut self.marking[..], block.failing);
+        for (step, table) in &local.steps {
+            let held = &mut marking[step.place as usize];
+            let Some(after) = step.after(*held, step.add) else {
+                return Err(self.bad_count(rule, step.place, f64::INFINITY));
+            };
+            failing = failing ^ table.row(*held) ^ table.row(after);
+            *held = after;
+        }
+        block.failing = failing;
+        block.stale_guards |= local.guards;
+        block.stale_values |= local.values;
+        self.stir(machine, local.block, true)
     }
 
     fn draw_case<'m>(&mut self, rule: &'m Rule) -> Step<&'m Case> {
@@ -196,17 +210,30 @@ impl Run<'_> {
     pub(super) fn apply(&mut self, machine: &Machine<'_>, step: &rule::Step, add: i64) -> bool {
         let held = &mut self.marking[step.place as usize];
         let before = *held;
-        let Ok(after) = u32::try_from(i64::from(before & step.keep) + add) else { return false };
+        let Some(after) = step.after(before, add) else { return false };
         *held = after;
-        let enabling = &machine.enabling;
-        for touch in enabling.touches(&step.touches) {
-            let (was, is) = (enabling.failing(touch, before), enabling.failing(touch, after));
+        for touch in machine.enabling.touches(&step.touches) {
             let block = &mut self.blocks[touch.block as usize];
-            block.failing = std::array::from_fn(|lane| block.failing[lane] ^ was[lane] ^ is[lane]);
+            block.failing = block.failing ^ touch.table.row(before) ^ touch.table.row(after);
             block.stale_guards |= touch.guards;
             block.stale_values |= touch.values;
         }
         true
+    }
+
+    #[inline(never)]
+    fn fire_widely(&mut self, machine: &Machine<'_>, rule: &Rule, case: &Case) -> Step {
+        if let Some(extras) = &case.extras {
+            self.fire_with_extras(machine, rule, case, extras)?;
+            // The next stage looks at the timers, once it has loaded its mirrors.
+            if rule.ends_stage || self.is_over() {
+                self.awake = 0;
+                return Ok(());
+            }
+        } else if let Some(step) = case.steps.iter().find(|it| !self.apply(machine, it, it.add)) {
+            return Err(self.bad_count(rule, step.place, f64::INFINITY));
+        }
+        case.blocks.iter().try_for_each(|block| self.stir(machine, *block, true))
     }
 
     fn fire_with_extras(
@@ -254,24 +281,34 @@ impl Run<'_> {
         recorder.record(self.clock.now, self.cascade, self.firings, outlet.slot, count);
     }
 
-    /// After a firing: notes the blocks for the next tangible marking, and drops their timers
-    /// that are no longer enabled.
+    /// After a firing: notes a block for the next tangible marking, drops its timers that are no
+    /// longer enabled and, if it `wakes`, finds its immediate transitions that are.
     #[inline(always)]
-    pub(super) fn stir(&mut self, machine: &Machine<'_>, blocks: &[u32]) -> Step {
-        for &index in blocks {
-            let block = &mut self.blocks[index as usize];
-            if !block.stirred {
-                block.stirred = true;
-                self.stirred.push(index);
-            }
-            let running = block.running;
-            if running & (!block.passing() | block.stale_guards) != 0 && !self.is_over() {
-                let enabled = self.enabled(machine, index as usize, running)?;
-                for number in numbers(index as usize, running & !enabled) {
-                    self.drop_timer(machine, number as u32);
-                }
-            }
+    pub(super) fn stir(&mut self, machine: &Machine<'_>, index: u32, wakes: bool) -> Step {
+        let block = &mut self.blocks[index as usize];
+        if !block.stirred {
+            block.stirred = true;
+            self.stirred.push(index);
+        }
+        let (running, immediates) = (block.running, if wakes { block.kinds.immediates } else { 0 });
+        let enabled = self.enabled(machine, index as usize, running | immediates)?;
+        if wakes {
+            let ready = enabled & immediates;
+            let was_ready = std::mem::replace(&mut self.blocks[index as usize].ready, ready);
+            self.awake = self
+                .awake
+                .wrapping_add(mention(index, ready))
+                .wrapping_sub(mention(index, was_ready));
+        }
+        for number in numbers(index as usize, running & !enabled) {
+            self.drop_timer(machine, number as u32);
         }
         Ok(())
     }
+}
+
+/// What a block adds to `Run::awake`.
+#[inline(always)]
+fn mention(index: u32, ready: u64) -> u64 {
+    if ready == 0 { 0 } else { u64::from(index) << 32 | 1 }
 }

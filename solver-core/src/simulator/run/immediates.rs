@@ -4,10 +4,10 @@
 
 use rand::RngExt;
 
-use super::lottery::{Bid, Stake};
+use super::auction::Bid;
 use super::{Run, Step, numbers};
 use crate::simulator::machine::Machine;
-use crate::simulator::machine::rule::{Pace, Rule};
+use crate::simulator::machine::rule::{Case, Pace, Rule};
 
 /// With more stirred blocks than this, a tree over the blocks is quicker than a look at each.
 const CROWD: usize = 8;
@@ -15,35 +15,36 @@ const CROWD: usize = 8;
 impl Run<'_> {
     #[inline(always)]
     pub(super) fn fire_immediates(&mut self, machine: &Machine<'_>) -> Step {
-        while !self.is_over() {
-            if self.stirred.len() > CROWD {
+        while self.awake != 0 {
+            let mut only = None;
+            if self.awake as u32 == 1 {
+                let index = (self.awake >> 32) as usize;
+                let ready = self.blocks[index].ready;
+                let rule = &machine.rules[index * 64 + ready.trailing_zeros() as usize];
+                if ready & (ready - 1) == 0 && self.weight(rule)? > 0.0 {
+                    self.fire(machine, rule)?;
+                    continue;
+                }
+                only = Some(index);
+            } else if self.stirred.len() > CROWD {
                 return self.fire_crowd(machine);
             }
-            let (mut found, mut several) = (None, false);
-            for position in 0..self.stirred.len() {
-                let index = self.stirred[position] as usize;
-                let ready = self.ready(machine, index)?;
-                if ready != 0 {
-                    several |= found.is_some() | (ready & (ready - 1) != 0);
-                    found = numbers(index, ready).next();
-                }
-            }
-            let Some(mut number) = found else { break };
-            if several || self.weight(&machine.rules[number])? == 0.0 {
-                number = self.choose(machine, None)?;
-            }
-            let case = self.fire(machine, &machine.rules[number])?;
-            self.stir(machine, &case.blocks)?;
+            self.fire_one_of_several(machine, only)?;
         }
         Ok(())
     }
 
-    #[inline]
-    fn ready(&mut self, machine: &Machine<'_>, index: usize) -> Step<u64> {
-        self.enabled(machine, index, self.blocks[index].kinds.immediates)
+    #[inline(never)]
+    fn fire_one_of_several<'m>(
+        &mut self,
+        machine: &'m Machine<'_>,
+        only: Option<usize>,
+    ) -> Step<&'m Case> {
+        let number = self.choose(machine, only)?;
+        self.fire(machine, &machine.rules[number])
     }
 
-    #[inline]
+    #[inline(always)]
     fn weight(&self, rule: &Rule) -> Step<f64> {
         let Pace::Immediate { weight } = &rule.pace else { return Ok(0.0) };
         self.amount(rule, "weight", weight.eval(&self.marking))
@@ -51,12 +52,12 @@ impl Run<'_> {
 
     /// Lists the candidates in one block or in all that are stirred. Gives their bid, and one of
     /// the rules that have its priority.
-    fn canvass(&mut self, machine: &Machine<'_>, only: Option<usize>) -> Step<(Bid, usize)> {
+    fn canvass(&mut self, machine: &Machine<'_>, only: Option<usize>) -> (Bid, usize) {
         self.candidates.clear();
         let (mut bid, mut leader) = (Bid::NONE, 0);
         for position in 0..only.map_or(self.stirred.len(), |_| 1) {
             let index = only.unwrap_or_else(|| self.stirred[position] as usize);
-            for number in numbers(index, self.ready(machine, index)?) {
+            for number in numbers(index, self.blocks[index].ready) {
                 let rule = &machine.rules[number];
                 if rule.key.priority > bid.priority {
                     self.candidates.clear();
@@ -77,11 +78,11 @@ impl Run<'_> {
                 }
             }
         }
-        Ok((bid, leader))
+        (bid, leader)
     }
 
     fn choose(&mut self, machine: &Machine<'_>, only: Option<usize>) -> Step<usize> {
-        let (bid, leader) = self.canvass(machine, only)?;
+        let (bid, leader) = self.canvass(machine, only);
         if bid.weight > 0.0 {
             return Ok(self.draw_candidate());
         }
@@ -93,11 +94,12 @@ impl Run<'_> {
         Err(self.mistake(rule.id, what))
     }
 
+    #[inline(never)]
     fn fire_crowd(&mut self, machine: &Machine<'_>) -> Step {
         for position in 0..self.stirred.len() {
-            self.place_bid(machine, self.stirred[position] as usize)?;
+            self.place_bid(machine, self.stirred[position] as usize);
         }
-        while self.bids.total().priority.is_finite() {
+        while self.awake != 0 {
             let total = self.bids.total().weight;
             let mut only = None;
             if total > 0.0 && total.is_finite() {
@@ -107,24 +109,17 @@ impl Run<'_> {
                 }
                 only = Some(index);
             }
-            let number = self.choose(machine, only)?;
-            let case = self.fire(machine, &machine.rules[number])?;
-            if self.is_over() {
-                break;
-            }
-            self.stir(machine, &case.blocks)?;
-            for index in &case.blocks {
-                self.place_bid(machine, *index as usize)?;
+            for index in &self.fire_one_of_several(machine, only)?.blocks {
+                self.place_bid(machine, *index as usize);
             }
         }
         Ok(())
     }
 
-    fn place_bid(&mut self, machine: &Machine<'_>, index: usize) -> Step {
-        let (bid, _) = self.canvass(machine, Some(index))?;
+    fn place_bid(&mut self, machine: &Machine<'_>, index: usize) {
+        let (bid, _) = self.canvass(machine, Some(index));
         if bid.priority.is_finite() || self.bids.get(index).priority.is_finite() {
             self.bids.set(index, bid);
         }
-        Ok(())
     }
 }

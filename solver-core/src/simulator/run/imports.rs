@@ -72,8 +72,8 @@ impl Run<'_> {
             loop {
                 let entry = import.next_entry();
                 if entry.as_ref().is_none_or(|entry| entry.starts_firing) {
-                    for slot in firing.drain(..) {
-                        self.stir(machine, &inlets[slot].blocks)?;
+                    for block in firing.drain(..).flat_map(|slot| &inlets[slot].blocks) {
+                        self.stir(machine, *block, false)?;
                     }
                 }
                 let Some(entry) = entry else { break };
@@ -86,6 +86,9 @@ impl Run<'_> {
             import.next_cascade();
         }
         self.imported = firing;
+        for position in 0..self.stirred.len() {
+            self.stir(machine, self.stirred[position], true)?;
+        }
         Ok(self.limits.budget.check()?)
     }
 

@@ -4,28 +4,30 @@
 //! firing only the blocks of transitions that read its places are looked at again.
 
 mod agenda;
+mod auction;
 mod firing;
 mod immediates;
 mod imports;
 mod limits;
-mod lottery;
 mod observing;
+mod race;
 mod timers;
 
 use phasework_model::ids::TransitionId;
 use phasework_model::net::{INSTANT_TOLERANCE, Submodel};
 use phasework_model::task::Failure;
 use rand::{RngExt, SeedableRng};
-use rand_distr::Exp1;
+use rand_distr::{Distribution, Exp1};
 
 use self::agenda::Agenda;
+use self::auction::Auction;
 pub(super) use self::limits::Limits;
-use self::lottery::{Bid, Lottery};
 use self::observing::Followed;
+use self::race::Race;
 pub(super) use self::timers::Timer;
 use super::Random;
 use super::gauges::{Gauges, Reading};
-use super::machine::enabling::{LANES, Lanes};
+use super::machine::enabling::Lanes;
 use super::machine::rule::Pace;
 use super::machine::{Kinds, Machine};
 use super::paths::{Cascade, Key, Recorder, Replay};
@@ -81,6 +83,8 @@ struct Block {
     stale_guards: u64,
     stale_values: u64,
     running: u64,
+    /// The enabled immediate transitions.
+    ready: u64,
     /// Rules whose rate is in the race.
     racing: u64,
     /// Watches that an open gauge needs.
@@ -88,13 +92,6 @@ struct Block {
     kinds: Kinds,
     /// It is listed in `Run::stirred`.
     stirred: bool,
-}
-
-impl Block {
-    #[inline]
-    fn passing(&self) -> u64 {
-        !self.failing.iter().fold(0, |any, lane| any | lane)
-    }
 }
 
 /// The numbers of the rules or watches in `bits` of a block.
@@ -135,11 +132,14 @@ pub(super) struct Run<'a> {
     blocks: Vec<Block>,
     /// The blocks in which something has changed since the last tangible marking.
     stirred: Vec<u32>,
-    rates: Lottery<f64>,
-    bids: Lottery<Bid>,
+    /// The low half counts the blocks with a ready rule. The high half sums their indices, and so
+    /// names the block if there is only one.
+    awake: u64,
+    rates: Race,
+    bids: Auction,
     agenda: Agenda,
     followed: Vec<Followed>,
-    /// Watches that had no finite value, which is an error if time passes.
+    /// Watches that had no finite value, which counts only if time passes.
     suspects: Vec<u32>,
     next_mark: usize,
     /// The leg's gauges that are not closed.
@@ -172,8 +172,9 @@ impl<'a> Run<'a> {
             instant_end: 0.0,
             blocks: Vec::new(),
             stirred: Vec::new(),
-            rates: Lottery::new(),
-            bids: Lottery::new(),
+            awake: 0,
+            rates: Race::default(),
+            bids: Auction::default(),
             agenda: Agenda::default(),
             followed: Vec::new(),
             suspects: Vec::new(),
@@ -202,7 +203,6 @@ impl<'a> Run<'a> {
     fn prepare(&mut self, machine: &Machine<'_>) {
         self.blocks.clear();
         self.blocks.extend(machine.kinds.iter().map(|kinds| Block {
-            failing: [0; LANES],
             stale_guards: kinds.guarded,
             stale_values: u64::MAX,
             kinds: *kinds,
@@ -210,12 +210,12 @@ impl<'a> Run<'a> {
         }));
         for (place, touches) in &machine.enabling.read {
             for touch in machine.enabling.touches(touches) {
-                let failing = machine.enabling.failing(touch, self.marking[*place as usize]);
-                let lanes = &mut self.blocks[touch.block as usize].failing;
-                *lanes = std::array::from_fn(|lane| lanes[lane] | failing[lane]);
+                let block = &mut self.blocks[touch.block as usize];
+                block.failing = block.failing ^ touch.table.row(self.marking[*place as usize]);
             }
         }
         self.stirred.clear();
+        self.awake = 0;
         self.rates.reset(machine.rates.len());
         self.bids.reset(self.blocks.len());
         let tokens = self.model.phases.iter().map(|phase| self.marking[phase.place.index()]);
@@ -238,7 +238,7 @@ impl<'a> Run<'a> {
 
     fn events(&mut self, machine: &Machine<'_>, imports: &mut [Replay<'_>]) -> Step<Exit> {
         for block in 0..self.blocks.len() as u32 {
-            self.stir(machine, &[block])?;
+            self.stir(machine, block, false)?;
         }
         self.replay(machine, imports, Key::START)?;
         let mut next_import = imports::next_time(imports);
@@ -252,7 +252,8 @@ impl<'a> Run<'a> {
             let total = self.rates.total();
             let mut next_race = f64::INFINITY;
             if total > 0.0 {
-                next_race = self.clock.now + self.random.sample::<f64, _>(Exp1) / total;
+                next_race =
+                    self.clock.now + Distribution::<f64>::sample(&Exp1, &mut self.random) / total;
                 self.clock.chance_after(self.clock.now);
             }
             let next_timer = self.agenda.next_time();
@@ -285,16 +286,15 @@ impl<'a> Run<'a> {
                 self.expire_timer(machine)
             };
             self.begin_cascade(rule.key);
-            let case = self.fire(machine, rule)?;
+            self.fire(machine, rule)?;
             if rule.ends_stage {
                 return self.end_stage(machine, imports);
             }
-            self.stir(machine, &case.blocks)?;
         }
     }
 
     /// In a tangible marking: draws the timers, and brings the rates and watches up to date.
-    #[inline]
+    #[inline(always)]
     fn settle(&mut self, machine: &Machine<'_>) -> Step {
         while let Some(index) = self.stirred.pop() {
             let index = index as usize;

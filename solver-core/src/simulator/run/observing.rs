@@ -95,10 +95,7 @@ impl Run<'_> {
         }
         self.readings[probe.gauge].value += match &probe.source {
             Source::Value { expr, is_condition } => {
-                match as_reward(expr.eval(&self.marking), *is_condition) {
-                    value if value.is_finite() => value,
-                    value => return Err(self.unmeasurable(probe, value)),
-                }
+                self.number(probe, as_reward(expr.eval(&self.marking), *is_condition))?
             }
             Source::Rate(Some(number)) if !self.is_over() => {
                 let rule = &machine.rules[*number as usize];
@@ -122,7 +119,7 @@ impl Run<'_> {
     }
 
     /// Reads a watch in a tangible marking.
-    #[inline]
+    #[inline(always)]
     pub(super) fn follow(&mut self, machine: &Machine<'_>, index: usize) -> Step {
         let watch = &machine.watches[index];
         let value = as_reward(watch.expr.eval(&self.marking), watch.is_condition);
@@ -142,23 +139,12 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn open_probes<'m>(
-        &self,
-        machine: &'m Machine<'_>,
-        watch: usize,
-    ) -> impl Iterator<Item = &'m Probe> {
-        let probes = machine.watches[watch].probes.iter().map(|k| &machine.probes[*k as usize]);
-        probes.filter(|probe| self.readings[probe.gauge].status == Status::Open)
-    }
-
     /// The condition of a passage is no longer false.
     #[cold]
     fn arrive(&mut self, machine: &Machine<'_>, watch: usize, value: f64) -> Step {
         for probe in machine.watches[watch].probes.iter().map(|k| &machine.probes[*k as usize]) {
             if self.readings[probe.gauge].status == Status::Open {
-                if value.is_nan() {
-                    return Err(self.unmeasurable(probe, value));
-                }
+                self.number(probe, value)?;
                 self.readings[probe.gauge].value = self.clock.now;
                 self.close(machine, probe, self.clock.now)?;
             }
@@ -171,10 +157,10 @@ impl Run<'_> {
         while let Some(index) = self.suspects.pop() {
             let watch = &machine.watches[index as usize];
             let value = as_reward(watch.expr.eval(&self.marking), watch.is_condition);
-            if !value.is_finite()
-                && let Some(probe) = self.open_probes(machine, index as usize).next()
-            {
-                return Err(self.unmeasurable(probe, value));
+            for probe in watch.probes.iter().map(|k| &machine.probes[*k as usize]) {
+                if !value.is_finite() && self.readings[probe.gauge].status == Status::Open {
+                    self.readings[probe.gauge].value += self.number(probe, value)?;
+                }
             }
         }
         Ok(())
@@ -260,19 +246,20 @@ impl Run<'_> {
     pub fn lasting_value(&self, machine: &Machine<'_>, probe: &Probe) -> Result<f64, Failure> {
         let Source::Integral(watch) = probe.source else { return Ok(0.0) };
         let watch = &machine.watches[watch as usize];
-        match as_reward(watch.expr.eval(&self.marking), watch.is_condition) {
-            value if value.is_finite() => Ok(value),
-            value => Err(*self.unmeasurable(probe, value)),
-        }
+        let value = as_reward(watch.expr.eval(&self.marking), watch.is_condition);
+        self.number(probe, value).map_err(|failure| *failure)
     }
 
-    #[cold]
-    fn unmeasurable(&self, probe: &Probe, value: f64) -> Box<Failure> {
+    fn number(&self, probe: &Probe, value: f64) -> Step<f64> {
+        if !value.is_nan() {
+            return Ok(value);
+        }
         let query = &self.model.queries[self.gauges.all[probe.gauge].query.index()];
-        let what = if value.is_nan() { "not a number" } else { "infinite" };
         let marking = self.model.describe_marking(&self.marking);
-        let message =
-            format!("`{}` reads a value that is {what}, in the marking {marking}", query.name);
-        Box::new(Failure::mistake(message).at(query.span))
+        let message = format!(
+            "`{}` reads a value that is not a number, in the marking {marking}",
+            query.name
+        );
+        Err(Failure::mistake(message).at(query.span).into())
     }
 }

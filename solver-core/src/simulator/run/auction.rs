@@ -1,0 +1,69 @@
+//! Drawing among the immediate transitions of many blocks: a binary tree of their bids.
+
+/// The weight of the immediate transitions of the highest priority among some.
+#[derive(Clone, Copy)]
+pub(super) struct Bid {
+    pub priority: f64,
+    pub weight: f64,
+}
+
+impl Bid {
+    pub const NONE: Self = Self { priority: f64::NEG_INFINITY, weight: 0.0 };
+
+    fn weight_at(self, priority: f64) -> f64 {
+        if self.priority == priority { self.weight } else { 0.0 }
+    }
+
+    fn plus(self, other: Self) -> Self {
+        let priority = self.priority.max(other.priority);
+        Self { priority, weight: self.weight_at(priority) + other.weight_at(priority) }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Auction {
+    /// Counted from 1; the leaves are the second half.
+    nodes: Vec<Bid>,
+    leaves: usize,
+}
+
+impl Auction {
+    pub fn reset(&mut self, leaves: usize) {
+        self.leaves = leaves.next_power_of_two();
+        self.nodes.clear();
+        self.nodes.resize(2 * self.leaves, Bid::NONE);
+    }
+
+    pub fn total(&self) -> Bid {
+        self.nodes[1]
+    }
+
+    pub fn get(&self, leaf: usize) -> Bid {
+        self.nodes[self.leaves + leaf]
+    }
+
+    pub fn set(&mut self, leaf: usize, mut bid: Bid) {
+        let mut node = self.leaves + leaf;
+        while node > 1 {
+            self.nodes[node] = bid;
+            bid = bid.plus(self.nodes[node ^ 1]);
+            node /= 2;
+        }
+        self.nodes[1] = bid;
+    }
+
+    /// The leaf on which `uniform`, from 0 to 1, falls. Rounding never picks one without weight.
+    pub fn draw(&self, uniform: f64) -> usize {
+        let Bid { priority, weight } = self.total();
+        let (mut ticket, mut node) = (uniform * weight, 1);
+        while node < self.leaves {
+            node *= 2;
+            let [left, right] = [node, node + 1].map(|k| self.nodes[k].weight_at(priority));
+            if ticket >= left && right > 0.0 {
+                ticket -= left;
+                node += 1;
+            }
+        }
+        node - self.leaves
+    }
+}
