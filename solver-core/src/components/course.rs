@@ -5,7 +5,6 @@
 //! are those that the [`Propagator`] reports.
 
 use phasework_model::task::Failure;
-use statrs::function::gamma::gamma;
 
 use crate::Budget;
 use crate::generator::Space;
@@ -13,6 +12,9 @@ use crate::markov::{self, Accuracy, GeneratorBuilder, Law, Propagator, Tolerance
 
 /// Numbers some of a level's states in time proportional to how many they are.
 pub(super) struct Numbering(Vec<u32>);
+
+/// Sorting the states for the kernels pays from this many states times runs.
+const ORDERED_FROM: usize = 8192;
 
 const UNNUMBERED: u32 = u32::MAX;
 
@@ -85,9 +87,12 @@ impl Course {
             leaks.push(leak);
         }
         states.iter().for_each(|state| local[*state as usize] = UNNUMBERED);
-        let chain = chain.finish(budget)?;
+        let mut chain = chain.finish(budget)?;
+        if states.len() * plan.uses >= ORDERED_FROM {
+            chain = chain.with_order(space.states.order_of(&states));
+        }
         let propagator = Propagator::new(&chain, plan.law, plan.uses, plan.tolerance, budget)?;
-        Ok(Self { states, leaks, mean_delay: mean(plan.law), top_exit, chain, propagator })
+        Ok(Self { states, leaks, mean_delay: propagator.mean_delay(), top_exit, chain, propagator })
     }
 
     /// A measure of the work in one run.
@@ -130,15 +135,5 @@ impl Course {
         for (&state, &time) in self.states.iter().zip(&run.time) {
             space.resets.row(state as usize).for_each(|(to, rate)| visit(to, time * rate));
         }
-    }
-}
-
-fn mean(law: Law) -> f64 {
-    match law {
-        Law::Fixed(length) => length,
-        Law::Uniform { low, high } => low.midpoint(high),
-        Law::Gamma { shape, scale } => shape * scale,
-        Law::Weibull { shape, scale } => scale * gamma(1.0 + 1.0 / shape),
-        Law::Lognormal { mu, sigma } => (mu + sigma * sigma / 2.0).exp(),
     }
 }

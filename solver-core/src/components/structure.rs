@@ -12,7 +12,7 @@ use phasework_model::task::Failure;
 
 use crate::Budget;
 use crate::generator::{Edges, Generator, Space};
-use crate::markov::{Classes, GeneratorBuilder, Law};
+use crate::markov::{Classes, Law};
 
 /// What follows a regeneration in a state.
 #[derive(Clone, Copy, PartialEq)]
@@ -66,11 +66,11 @@ impl Structure {
     ) -> Result<Self, Failure> {
         let (entries, clocks) = find_entries(generator, space, starts)?;
         let count = entries.len();
-        let nodes = if clocks.is_empty() { count } else { 2 * count };
-        let successors = |node: usize| successors(space, &entries, node);
-        let mut graph = GeneratorBuilder::new();
-        (0..nodes).for_each(|node| graph.push_row(successors(node).map(|next| (next, 1.0)), 0.0));
-        let classes = Classes::of(&graph.finish(budget)?, budget)?;
+        let graph = Graph::new(space, &entries, !clocks.is_empty());
+        let nodes = graph.starts.len() - 1;
+        let bytes = space.bytes() + (4 * graph.targets.len() + 80 * nodes) as u64;
+        budget.admit(bytes, "finding the components")?;
+        let classes = Classes::of_graph(nodes, |node| graph.successors(node), budget)?;
 
         let (mut waves, mut closed, mut exits) = (Vec::<Wave>::new(), Vec::new(), Vec::new());
         let mut wave_of: Vec<Option<u32>> = vec![None; classes.count()];
@@ -83,10 +83,10 @@ impl Structure {
             let timed = entered.any(|entry| matches!(entry, Entry::Timed(_)));
             for (&node, position) in members.iter().zip(0..) {
                 positions[node as usize] = position;
-                successors(node as usize).for_each(|next| {
+                for &next in graph.successors(node as usize) {
                     let later = &mut wave_of[classes.class_of(next as usize)];
                     *later = Some(wave + u32::from(timed)).max(*later);
-                });
+                }
             }
             match entries.get(members[0] as usize) {
                 None => {}
@@ -141,31 +141,46 @@ impl Structure {
 }
 
 /// Node s is a regeneration in state s, and node `entries.len() + s` a timer running there.
-#[inline]
-fn successors<'a>(
-    space: &'a Space,
-    entries: &[Entry],
-    node: usize,
-) -> impl Iterator<Item = u32> + 'a {
-    let count = entries.len();
-    let (mut drawn, mut running, mut fresh) = (None, &[][..], [&[][..]; 2]);
-    match entries.get(node) {
-        Some(Entry::Untimed) => fresh[0] = space.rates.targets(node),
-        Some(Entry::Instant) => fresh[0] = space.branches.targets(node),
-        Some(Entry::Timed(_)) => drawn = Some(node as u32),
-        Some(Entry::Never | Entry::Stopped) => {}
-        None if space.timers(node - count).is_empty() => {}
-        None => {
-            let state = node - count;
-            running = space.rates.targets(state);
-            fresh = [space.resets.targets(state), space.branches.targets(state)];
+struct Graph {
+    starts: Vec<usize>,
+    targets: Vec<u32>,
+}
+
+impl Graph {
+    fn new(space: &Space, entries: &[Entry], has_clocks: bool) -> Self {
+        let count = entries.len();
+        let (mut starts, mut targets) =
+            (Vec::with_capacity(2 * count + 1), Vec::with_capacity(4 * count));
+        for (state, entry) in entries.iter().enumerate() {
+            starts.push(targets.len());
+            match entry {
+                Entry::Untimed => targets.extend_from_slice(space.rates.targets(state)),
+                Entry::Instant => targets.extend_from_slice(space.branches.targets(state)),
+                Entry::Timed(_) => targets.push((count + state) as u32),
+                Entry::Never | Entry::Stopped => {}
+            }
         }
+        // A timer runs on in every target but a stopped one, where the level ends at once.
+        let running = |&state: &u32| match entries[state as usize] {
+            Entry::Stopped => state,
+            _ => count as u32 + state,
+        };
+        for state in (0..count).filter(|_| has_clocks) {
+            starts.push(targets.len());
+            if !space.timers(state).is_empty() {
+                targets.extend(space.rates.targets(state).iter().map(running));
+                targets.extend_from_slice(space.resets.targets(state));
+                targets.extend_from_slice(space.branches.targets(state));
+            }
+        }
+        starts.push(targets.len());
+        Self { starts, targets }
     }
-    // A timer runs on in every target but a stopped one, where the level ends at once.
-    let running = drawn.into_iter().chain(running.iter().copied()).map(move |state| {
-        if space.timers(state as usize).is_empty() { state } else { count as u32 + state }
-    });
-    running.chain(fresh.into_iter().flatten().copied())
+
+    #[inline]
+    fn successors(&self, node: usize) -> &[u32] {
+        &self.targets[self.starts[node]..self.starts[node + 1]]
+    }
 }
 
 fn find_entries(

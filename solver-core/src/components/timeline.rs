@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::arrivals::Rows;
 use crate::Budget;
 use crate::generator::whole;
-use crate::markov::{Classes, GeneratorBuilder};
+use crate::markov::Classes;
 
 /// Past these a counter is taken to be unbounded, and is left to the levels themselves.
 const MAX_POINTS: usize = 1 << 18;
@@ -101,11 +101,7 @@ impl Timeline {
                 Err(Unruly(position)) => outline.forget(net, position),
             }
         };
-        let mut graph = GeneratorBuilder::new();
-        for next in &successors {
-            graph.push_row(next.iter().map(|point| (*point, 1.0)), 0.0);
-        }
-        let classes = Classes::of(&graph.finish(budget)?, budget)?;
+        let classes = Classes::of_graph(points.len(), |point| &successors[point], budget)?;
         let level_of: Vec<u32> = (0..points.len()).map(|p| classes.class_of(p) as u32).collect();
         let mut levels = vec![Level::default(); classes.count()];
         for level in 0..levels.len() {

@@ -16,6 +16,9 @@ use crate::Budget;
 const STRETCH: usize = 256;
 const ROUND: usize = 32;
 
+/// From this many states on, the search looks now and then for proof that it will not end.
+const PUMPED_FROM: usize = 1 << 16;
+
 /// States are numbered in 32 bits, with room to overshoot by a round.
 const MOST_STATES: u64 = 2_000_000_000;
 
@@ -43,10 +46,14 @@ impl Generator<'_> {
         space.branch_firings = vec![Vec::new(); if scope.fire_timers { self.watched } else { 0 }];
         let max_states = scope.max_states.min(MOST_STATES);
         let mut stretches: Vec<Stretch> = Vec::new();
-        let (mut done, mut admitted) = (0, 0);
+        let (mut done, mut admitted, mut pumped) = (0, 0, PUMPED_FROM);
         while done < space.states.len() {
             if space.states.len() as u64 > max_states {
                 return Err(self.too_many_states(&space.states, max_states));
+            }
+            if done >= pumped {
+                self.refuse_pumps(&space.states, done - 1, Scope { max_states, ..scope })?;
+                pumped *= 8;
             }
             if done >= admitted + STRETCH {
                 scope.budget.admit(space.bytes() + table.bytes(), "the state space")?;
@@ -101,7 +108,7 @@ impl Generator<'_> {
         let starts = (0..count).map(|index| &starts[index * self.width..][..self.width]);
         starts.clone().for_each(|start| raise(&mut largest, start));
         let mut states = States::new(Layout::holding(&largest));
-        let mut table = Table::of(&states);
+        let mut table = Table::with_room(2 * count);
         let mut key = vec![0; states.layout.words()];
         for start in starts {
             states.layout.pack(start, &mut key);
@@ -109,28 +116,6 @@ impl Generator<'_> {
         }
         debug_assert_eq!(states.len(), count, "start states are distinct");
         (states, table)
-    }
-
-    /// In a breadth-first numbering, an unbounded place keeps reaching new heights to the last.
-    #[cold]
-    fn too_many_states(&self, states: &States, max_states: u64) -> Failure {
-        const SHOWN: usize = 6;
-        let (early, late) =
-            (states.largest(states.len().div_ceil(4)), states.largest(states.len()));
-        let mut growing: Vec<usize> =
-            (0..self.model.places.len()).filter(|&p| late[p] > early[p].max(1)).collect();
-        growing.sort_by_key(|&place| std::cmp::Reverse(late[place]));
-        let limit = format!("the state space has more than {max_states} states (--max-states)");
-        let Some(&fastest) = growing.first() else {
-            return Failure::unsolved(format!("{limit}, though no place is growing"));
-        };
-        let named = growing.iter().take(SHOWN).map(|&place| {
-            format!("`{}` (up to {} tokens)", self.model.places[place].name, late[place])
-        });
-        let named = named.collect::<Vec<_>>().join(", ");
-        let more = if growing.len() > SHOWN { " and others" } else { "" };
-        Failure::unsolved(format!("{limit}; places that were still growing: {named}{more}"))
-            .at(self.model.places[fastest].span)
     }
 }
 

@@ -10,6 +10,7 @@ mod edges;
 mod expand;
 mod explore;
 mod firing;
+mod growth;
 mod rules;
 mod space;
 mod stages;

@@ -100,11 +100,20 @@ impl States {
 
     /// The states' numbers in lexicographic order, the first place changing fastest.
     pub(super) fn sorted(&self) -> Vec<u32> {
-        let last_word = |index: u32| self.key(index as usize)[self.layout.words - 1];
-        let words = |index: u32| self.key(index as usize).iter().rev();
-        let mut keyed: Vec<_> = (0..self.count as u32).map(|i| (last_word(i), i)).collect();
+        self.sort_positions(self.count, |position| position as usize)
+    }
+
+    /// The positions in `states`, in that order.
+    pub fn order_of(&self, states: &[u32]) -> Vec<u32> {
+        self.sort_positions(states.len(), |position| states[position as usize] as usize)
+    }
+
+    fn sort_positions(&self, count: usize, state: impl Fn(u32) -> usize + Sync) -> Vec<u32> {
+        let last_word = |position: u32| self.key(state(position))[self.layout.words - 1];
+        let words = |position: u32| self.key(state(position)).iter().rev();
+        let mut keyed: Vec<_> = (0..count as u32).map(|i| (last_word(i), i)).collect();
         keyed.par_sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| words(a.1).cmp(words(b.1))));
-        keyed.iter().map(|&(_, index)| index).collect()
+        keyed.iter().map(|&(_, position)| position).collect()
     }
 
     #[inline]

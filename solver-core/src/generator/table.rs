@@ -21,8 +21,12 @@ pub(super) fn hash(key: &[u64]) -> u32 {
 }
 
 impl Table {
+    pub fn with_room(states: usize) -> Self {
+        Self { slots: vec![0; (2 * states).next_power_of_two().max(16)] }
+    }
+
     pub fn of(states: &States) -> Self {
-        let mut table = Self { slots: vec![0; (2 * states.len()).next_power_of_two().max(16)] };
+        let mut table = Self::with_room(states.len());
         for index in 0..states.len() {
             table.place(u64::from(hash(states.key(index))) << 32 | (index as u64 + 1));
         }

@@ -250,6 +250,24 @@ fn too_many_states_names_only_the_places_that_grow() {
 }
 
 #[test]
+fn an_unbounded_queue_is_refused_before_its_states_fill_the_memory() {
+    let explore_in_little_memory = |guard: &str| {
+        let net = bound(&format!(
+            "place queue
+             transition arrive: none -> queue rate 1 when {guard}
+             transition serve: queue -> none after 1"
+        ));
+        let budget = &Budget::new(32 << 20);
+        let scope = Scope { stop: None, fire_timers: true, max_states: 3_000_000, budget };
+        Generator::new(&net, &[])?.explore(&[0], scope).map(|space| space.states.len())
+    };
+    let failure = explore_in_little_memory("true").unwrap_err();
+    assert_eq!(failure.kind, FailureKind::Unsolved);
+    assert!(failure.message.contains("--max-states") && failure.message.contains("`queue`"));
+    assert_eq!(explore_in_little_memory("queue < 100000"), Ok(100_001));
+}
+
+#[test]
 fn the_limit_on_states_is_exact() {
     let net = bound("place p = 9\ntransition t: p -> none rate 1");
     assert!(explore(&net, 10).is_ok());

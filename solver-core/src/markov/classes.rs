@@ -25,9 +25,27 @@ impl Classes {
     pub fn of(generator: &Generator, budget: &Budget) -> Result<Self, Failure> {
         let states = generator.states();
         budget.admit(generator.bytes() + 28 * states as u64, "finding the chain's classes")?;
+        let targets = |state| generator.targets(state);
         let is_one = states > 1000 && is_plainly_connected(generator, budget)?;
-        let (class_of, count) =
-            if is_one { (vec![0; states], 1) } else { search(generator, budget)? };
+        let found = if is_one { (vec![0; states], 1) } else { search(states, targets, budget)? };
+        Ok(Self::gather(found, targets, |state| generator.exit(state) > 0.0))
+    }
+
+    /// The same for any graph, given each node's `targets`.
+    pub fn of_graph<'a>(
+        nodes: usize,
+        targets: impl Fn(usize) -> &'a [u32],
+        budget: &Budget,
+    ) -> Result<Self, Failure> {
+        Ok(Self::gather(search(nodes, &targets, budget)?, targets, |_| false))
+    }
+
+    fn gather<'a>(
+        (class_of, count): (Vec<u32>, usize),
+        targets: impl Fn(usize) -> &'a [u32],
+        exits: impl Fn(usize) -> bool,
+    ) -> Self {
+        let states = class_of.len();
         let mut starts = vec![0; count + 1];
         class_of.iter().for_each(|&class| starts[class as usize + 1] += 1);
         (0..count).for_each(|class| starts[class + 1] += starts[class]);
@@ -38,13 +56,11 @@ impl Classes {
             members[*slot as usize] = state as u32;
             *slot += 1;
             let leaves = |target: &u32| class_of[*target as usize] != class;
-            if generator.exit(state) > 0.0
-                || count > 1 && generator.targets(state).iter().any(leaves)
-            {
+            if exits(state) || count > 1 && targets(state).iter().any(leaves) {
                 closed[class as usize] = false;
             }
         }
-        Ok(Self { class_of, starts, members, closed })
+        Self { class_of, starts, members, closed }
     }
 
     pub fn count(&self) -> usize {
@@ -97,13 +113,17 @@ fn is_plainly_connected(generator: &Generator, budget: &Budget) -> Result<bool, 
 }
 
 /// Each state's class, and the number of classes.
-fn search(generator: &Generator, budget: &Budget) -> Result<(Vec<u32>, usize), Failure> {
+fn search<'a>(
+    states: usize,
+    targets: impl Fn(usize) -> &'a [u32],
+    budget: &Budget,
+) -> Result<(Vec<u32>, usize), Failure> {
     // 0 until visited, then the earliest open state it reaches, and at last its class, counted
     // down from `u32::MAX` so that finished states compare as later than all open ones.
-    let mut marks = vec![0_u32; generator.states()];
+    let mut marks = vec![0_u32; states];
     let (mut visited, mut class) = (0, u32::MAX);
     let (mut path, mut waiting) = (Vec::<Visit>::new(), Vec::<u32>::new());
-    for start in 0..generator.states() {
+    for start in 0..states {
         if marks[start] != 0 {
             continue;
         }
@@ -113,7 +133,7 @@ fn search(generator: &Generator, budget: &Budget) -> Result<(Vec<u32>, usize), F
         'path: while let Some(visit) = path.last_mut() {
             budget.check()?;
             let state = visit.state as usize;
-            for &target in &generator.targets(state)[visit.done as usize..] {
+            for &target in &targets(state)[visit.done as usize..] {
                 let mark = marks[target as usize];
                 if mark == 0 {
                     visited += 1;

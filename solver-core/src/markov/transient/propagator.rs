@@ -109,6 +109,10 @@ impl Propagator {
         Ok(accuracies)
     }
 
+    pub fn mean_delay(&self) -> f64 {
+        self.mean
+    }
+
     /// Whether it holds dense matrices. If not, `transient_lanes` is as fast for a fixed delay.
     pub fn is_dense(&self) -> bool {
         matches!(self.prepared, Prepared::Dense(_))
