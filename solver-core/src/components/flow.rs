@@ -185,8 +185,8 @@ impl<'a> Flow<'a> {
     }
 
     /// Solves a class with cycles, and leaves its timers in `draws`. Returns how often they are
-    /// drawn for each unit of probability.
-    fn cross_knot(&mut self, class: u32, draws: &mut Vec<Draw>) -> Result<f64, Failure> {
+    /// drawn for each unit of probability, and whether that took an iteration.
+    fn cross_knot(&mut self, class: u32, draws: &mut Vec<Draw>) -> Result<(f64, bool), Failure> {
         let structure = self.level.structure;
         let (shares, sum, drift) = self.inflow(class);
         let aim = Aim::Cross { entering: &shares, after_loss: self.lost() > 0.0 };
@@ -205,13 +205,14 @@ impl<'a> Flow<'a> {
                 self.leave(state, sum * amount, drift);
             }
         }
-        Ok(repeats)
+        Ok((repeats, visits.iterated))
     }
 
     /// Classes C_M, then the class C_g that their timers and the wave's other ones make.
     fn cross_timed(&mut self, classes: &[u32]) -> Result<(), Failure> {
         let structure = self.level.structure;
-        let (mut draws, mut knots, mut knotted, mut repeats) = (Vec::new(), 0, 0, 1.0_f64);
+        let (mut draws, mut knots, mut knotted) = (Vec::new(), 0, 0);
+        let (mut repeats, mut iterated) = (1.0_f64, false);
         for &class in classes {
             let state = structure.states(class)[0];
             if let (1, Entry::Timed(clock)) =
@@ -219,12 +220,13 @@ impl<'a> Flow<'a> {
             {
                 draws.push(Draw { clock, state, count: self.arrived[state as usize] });
             } else {
-                repeats = repeats.max(self.cross_knot(class, &mut draws)?);
+                let (drawn, by_iteration) = self.cross_knot(class, &mut draws)?;
+                (repeats, iterated) = (repeats.max(drawn), iterated || by_iteration);
                 (knots, knotted) = (knots + 1, knotted + structure.distinct_states(class));
             }
         }
         if knots > 0 {
-            self.components.push(Component::new(Class::Regenerative, knotted, knots));
+            self.components.push(Component::new(Class::Regenerative { iterated }, knotted, knots));
         }
         draws.sort_by_key(|draw| draw.clock);
         for draws in draws.chunk_by(|a, b| a.clock == b.clock) {

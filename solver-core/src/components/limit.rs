@@ -104,7 +104,11 @@ impl Flow<'_> {
             times(factor * time_slack, inflation),
             times(factor * firing_slack + self.lost() * firings / length, inflation),
         );
-        let kind = if waits.is_empty() { Class::Exponential } else { Class::Regenerative };
+        let kind = if waits.is_empty() {
+            Class::Exponential
+        } else {
+            Class::Regenerative { iterated: cycle.iterated }
+        };
         self.components.push(Component::new(kind, structure.distinct_states(class), 1).closed());
         Ok(())
     }

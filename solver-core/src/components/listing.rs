@@ -13,7 +13,7 @@ pub(super) enum Class {
     /// C_g: one timer, drawn once.
     General(TransitionId),
     /// C_M: timers in cycles.
-    Regenerative,
+    Regenerative { iterated: bool },
 }
 
 #[derive(Clone, Copy)]
@@ -57,7 +57,7 @@ impl Listing {
             self.counts[match component.class {
                 Class::Exponential => 0,
                 Class::General(_) => 1,
-                Class::Regenerative => 2,
+                Class::Regenerative { .. } => 2,
             }] += 1;
         }
     }
@@ -78,7 +78,8 @@ impl Listing {
             let phrase = match component.class {
                 Class::Exponential => phrase.text("C_E"),
                 Class::General(timer) => phrase.text("C_g under ").transition(timer),
-                Class::Regenerative => phrase.text("C_M"),
+                Class::Regenerative { iterated: false } => phrase.text("C_M"),
+                Class::Regenerative { iterated: true } => phrase.text("C_M by iteration"),
             };
             let (states, parts) =
                 (counted(component.states, "state"), counted(component.gathered, "SCC"));

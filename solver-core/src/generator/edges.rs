@@ -21,10 +21,6 @@ pub(crate) struct Edges {
 const CODED_FROM: usize = 1 << 16;
 
 impl Edges {
-    pub fn is_empty(&self) -> bool {
-        self.targets.is_empty()
-    }
-
     #[inline]
     fn span(&self, source: usize) -> std::ops::Range<usize> {
         let start = |row: usize| self.starts.get(row).copied().unwrap_or(self.targets.len());

@@ -15,6 +15,10 @@ use crate::markov::{self, Accuracy, Tolerance, absorption, long_run};
 /// Rows are computed side by side from this much work on.
 const PARALLEL_WORK: usize = 20_000;
 
+/// Rows computed between checks of their memory, and the most entries in them all.
+const BLOCK: usize = 64;
+const MOST_STEPS: usize = 1 << 26;
+
 #[derive(Clone, Default)]
 struct Row {
     steps: Vec<(u32, f64)>,
@@ -68,10 +72,8 @@ pub(super) fn visits(knot: &Knot<'_>, aim: Aim<'_>) -> Result<Visits, Failure> {
 fn rows(knot: &Knot<'_>) -> Result<(Vec<Row>, Accuracy), Failure> {
     let count = knot.states.len();
     let mut rows = vec![Row::default(); if knot.rows > 0 { count } else { 0 }];
-    let mut worst = Accuracy::default();
+    let (mut worst, mut steps) = (Accuracy::default(), 0);
     for (nodes, course) in &knot.courses {
-        let bytes = knot.rows * count.min(course.size()) * size_of::<(u32, f64)>();
-        knot.level.budget.admit(bytes as u64, "a regenerative component")?;
         let row = |entry: usize| {
             let mut next = vec![0.0; count];
             let unit = std::iter::repeat_n(0.0, entry).chain([1.0]);
@@ -79,16 +81,26 @@ fn rows(knot: &Knot<'_>) -> Result<(Vec<Row>, Accuracy), Failure> {
             let steps = (0..).zip(next).filter(|(_, share)| *share > 0.0).collect();
             Ok((Row { steps, left }, accuracy))
         };
-        let computed: Vec<Result<_, Failure>> = if nodes.len() * course.size() < PARALLEL_WORK {
-            (0..nodes.len()).map(row).collect()
-        } else {
-            (0..nodes.len()).into_par_iter().map(row).collect()
-        };
-        for (node, computed) in nodes.iter().zip(computed) {
-            let (row, accuracy) = computed?;
-            rows[*node as usize] = row;
-            worst.relative = worst.relative.max(accuracy.relative);
-            worst.absolute = worst.absolute.max(accuracy.absolute);
+        for block in
+            (0..nodes.len()).step_by(BLOCK).map(|first| first..nodes.len().min(first + BLOCK))
+        {
+            let computed: Vec<Result<_, Failure>> = if block.len() * course.size() < PARALLEL_WORK {
+                block.clone().map(row).collect()
+            } else {
+                block.clone().into_par_iter().map(row).collect()
+            };
+            for (node, computed) in nodes[block].iter().zip(computed) {
+                let (row, accuracy) = computed?;
+                steps += row.steps.len();
+                rows[*node as usize] = row;
+                worst.relative = worst.relative.max(accuracy.relative);
+                worst.absolute = worst.absolute.max(accuracy.absolute);
+            }
+            if steps > MOST_STEPS {
+                return Err(knot.too_hard());
+            }
+            // The rows, and the chain that is made of them.
+            knot.level.budget.admit(28 * steps as u64, "a regenerative component")?;
         }
     }
     Ok((rows, worst))
@@ -111,5 +123,12 @@ fn long_run_shares(chain: &markov::Generator, knot: &Knot<'_>) -> Result<Visits,
     let solution =
         long_run(chain, &uniform(chain), knot.level.system_tolerance(), knot.level.budget)?;
     let Accuracy { relative, absolute: lost } = solution.accuracy;
-    Ok(Visits { amounts: solution.distribution, relative, lost, most_time: 1.0, most_firings: 1.0 })
+    Ok(Visits {
+        amounts: solution.distribution,
+        relative,
+        lost,
+        most_time: 1.0,
+        most_firings: 1.0,
+        iterated: false,
+    })
 }

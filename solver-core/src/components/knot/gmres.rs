@@ -12,6 +12,10 @@ fn dot(a: &[f64], b: &[f64]) -> f64 {
     lanes.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
 }
 
+pub(super) fn norm(vector: &[f64]) -> f64 {
+    dot(vector, vector).sqrt()
+}
+
 fn add_multiple(sum: &mut [f64], factor: f64, vector: &[f64]) {
     sum.iter_mut().zip(vector).for_each(|(sum, x)| *sum += factor * x);
 }
@@ -23,7 +27,7 @@ pub(super) fn cycle(
     steps: usize,
     enough: f64,
 ) -> Result<Vec<f64>, Failure> {
-    let (mut next, mut length) = (b.to_vec(), dot(b, b).sqrt());
+    let (mut next, mut length) = (b.to_vec(), norm(b));
     let enough = enough.max(1e-14 * length);
     let mut basis: Vec<Vec<f64>> = Vec::new();
     // The least-squares problem, kept triangular by Givens rotations.
@@ -40,7 +44,7 @@ pub(super) fn cycle(
             add_multiple(&mut next, -share, vector);
             column.push(share);
         }
-        length = dot(&next, &next).sqrt();
+        length = norm(&next);
         for (row, &(cos, sin)) in rotations.iter().enumerate() {
             let (upper, lower) = (column[row], column[row + 1]);
             (column[row], column[row + 1]) = (cos * upper + sin * lower, cos * lower - sin * upper);

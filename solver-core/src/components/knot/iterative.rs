@@ -20,6 +20,9 @@ use crate::markov::{self, Accuracy};
 const BASIS: usize = 60;
 const BASIS_NUMBERS: usize = 30_000_000;
 
+/// Cycles of GMRES that may gain next to nothing before it is given up.
+const MOST_STALLS: usize = 8;
+
 /// Steps taken to find a node that is visited often.
 const SCOUTING: usize = 24;
 
@@ -92,7 +95,7 @@ pub(super) fn visits(
         }
         knot.bound(&system.amounts(most), factor, &mut visits);
     }
-    Ok(Some(Visits { amounts: system.amounts(counts), ..visits }))
+    Ok(Some(Visits { amounts: system.amounts(counts), iterated: true, ..visits }))
 }
 
 impl<'a> System<'a> {
@@ -180,8 +183,8 @@ impl<'a> System<'a> {
     ) -> Result<Option<Vec<f64>>, Failure> {
         let (mut x, mut residual) = (vec![0.0; b.len()], b.to_vec());
         let mut scale: Vec<f64> = base.iter().map(|base| base + weight).collect();
-        let mut previous = f64::INFINITY;
-        while self.runs_left.get() > 0 {
+        let (mut previous, mut stalls) = (f64::INFINITY, 0);
+        while self.runs_left.get() > 0 && stalls < MOST_STALLS {
             let unscaled = |v: &[f64]| {
                 let mut v: Vec<f64> = v.iter().zip(&scale).map(|(v, scale)| v * scale).collect();
                 self.sweep(&mut v);
@@ -193,11 +196,13 @@ impl<'a> System<'a> {
                 let v = unscaled(v);
                 Ok(scaled(&self.image(&v, &self.step(&v)?.next)))
             };
-            let change =
-                unscaled(&gmres::cycle(product, &scaled(&residual), self.basis(), goal / 2.0)?);
+            let wanted = scaled(&residual);
+            let change = unscaled(&gmres::cycle(product, &wanted, self.basis(), goal / 2.0)?);
             x.iter_mut().zip(change).for_each(|(x, change)| *x = (*x + change).max(0.0));
             let image = self.image(&x, &self.step(&x)?.next);
             residual = b.iter().zip(image).map(|(b, image)| b - image).collect();
+
+            stalls += usize::from(gmres::norm(&scaled(&residual)) > 0.9 * gmres::norm(&wanted));
 
             let size = |node: usize| base[node] + weight * x[node];
             let largest = |by: &dyn Fn(usize) -> f64| {

@@ -23,8 +23,11 @@ const FEW_ROWS: usize = 256;
 /// More rows are computed if that number times the size of their courses is below this.
 const LITTLE_WORK: usize = 4_000_000;
 
-/// The most rows that are computed when the iteration has failed.
-const MOST_ROWS: usize = 8192;
+/// The same, for when the iteration has failed.
+const MOST_WORK: usize = 2_000_000_000;
+
+/// The most runs in an iteration that has no other method to fall back on.
+const MOST_RUNS: usize = 30_000;
 
 /// How many series' worth of probability may be lost before the series are made longer.
 const REPEATS_ALLOWED: f64 = 1e8;
@@ -48,6 +51,8 @@ pub(super) struct Visits {
     /// Bounds on the expected time and timers' firings from any state, where they are needed.
     pub most_time: f64,
     pub most_firings: f64,
+    /// It was solved matrix-free.
+    pub iterated: bool,
 }
 
 pub(super) struct Knot<'a> {
@@ -71,7 +76,8 @@ impl<'a> Knot<'a> {
         numbering: &mut Numbering,
     ) -> Result<Visits, Failure> {
         // A rare way out may be in the tail of a series, which shows only in what is lost.
-        let mut cutoff = level.cutoff;
+        let mut cutoff =
+            (level.cutoff / level.structure.states(class).len() as f64).max(LEAST_CUTOFF);
         loop {
             let knot = Knot::new(level, class, cutoff, numbering)?;
             let visits = knot.visits(aim)?;
@@ -119,22 +125,26 @@ impl<'a> Knot<'a> {
     fn visits(&self, aim: Aim<'_>) -> Result<Visits, Failure> {
         let work: usize =
             self.courses.iter().map(|(nodes, course)| nodes.len() * course.size()).sum();
-        if self.rows <= FEW_ROWS || (self.rows <= MOST_ROWS && work <= LITTLE_WORK) {
+        if self.rows <= FEW_ROWS || work <= LITTLE_WORK {
             return explicit::visits(self, aim);
         }
-        let can_fall_back = self.rows <= MOST_ROWS;
-        let most_runs = if can_fall_back { self.rows.max(4 * FEW_ROWS) } else { 4 * MOST_ROWS };
+        let can_fall_back = work <= MOST_WORK;
+        let most_runs = if can_fall_back { self.rows.max(4 * FEW_ROWS) } else { MOST_RUNS };
         match iterative::visits(self, aim, most_runs)? {
             Some(visits) if !can_fall_back || visits.relative <= self.level.tolerance / 4.0 => {
                 Ok(visits)
             }
             _ if can_fall_back => explicit::visits(self, aim),
-            _ => Err(Failure::unsolved(format!(
-                "the iteration for a regenerative component of {} states did not converge in \
-                 {most_runs} steps; --engine simulate can estimate its measures",
-                self.level.structure.distinct_states(self.class)
-            ))),
+            _ => Err(self.too_hard()),
         }
+    }
+
+    fn too_hard(&self) -> Failure {
+        Failure::unsolved(format!(
+            "a regenerative component of {} states is too large to solve directly, and its \
+             iteration does not converge; --engine simulate can estimate its measures",
+            self.level.structure.distinct_states(self.class)
+        ))
     }
 
     fn entry(&self, node: usize) -> Entry {

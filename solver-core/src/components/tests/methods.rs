@@ -101,7 +101,8 @@ fn the_iteration_solves_a_closed_class_with_many_timers() {
         .unwrap()
         .expect("all_down", (1..=10).map(down).product::<f64>() * 1.5 / (1.5 + 1.0 / 3.0))
         .expect("failures", 0.06 * (1.0 - down(3)))
-        .expect("ticks", 1.0 / (1.5 + 1.0 / 3.0));
+        .expect("ticks", 1.0 / (1.5 + 1.0 / 3.0))
+        .tells("C_M by iteration");
 }
 
 #[test]
@@ -111,7 +112,7 @@ fn the_iteration_crosses_a_class_that_is_rarely_left() {
     let plain = solve(&text.replace("after uniform(1, 2)", "rate 1"));
     assert!(plain.shares["mttf"].value > 1e7);
     assert_agree(
-        try_solve(&text, Options { cutoff: 1e-24, ..USUAL }).unwrap().tells("C_M"),
+        try_solve(&text, Options { cutoff: 1e-24, ..USUAL }).unwrap().tells("C_M by iteration"),
         &plain,
     );
 }
