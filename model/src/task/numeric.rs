@@ -155,6 +155,7 @@ enum Piece {
     Place(PlaceId),
     Transition(TransitionId),
     Marking(Vec<u32>),
+    Query(QueryId),
 }
 
 impl Phrase {
@@ -172,6 +173,10 @@ impl Phrase {
 
     pub fn transition(self, transition: TransitionId) -> Self {
         self.with(Piece::Transition(transition))
+    }
+
+    pub fn query(self, query: QueryId) -> Self {
+        self.with(Piece::Query(query))
     }
 
     pub fn marking(self, marking: &[u32]) -> Self {
@@ -194,6 +199,7 @@ impl Phrase {
             Piece::Text(text) => text.clone(),
             Piece::Place(id) => submodel.places[id.index()].name.clone(),
             Piece::Transition(id) => submodel.transitions[id.index()].name.clone(),
+            Piece::Query(id) => submodel.queries[id.index()].name.clone(),
             Piece::Marking(marking) => submodel.describe_marking(marking),
         });
         words.collect()

@@ -1,6 +1,6 @@
 //! The components that a task solved, in words.
 
-use phasework_model::ids::TransitionId;
+use phasework_model::ids::{QueryId, TransitionId};
 use phasework_model::task::numeric::Phrase;
 
 /// How many components are listed one by one.
@@ -62,19 +62,23 @@ impl Listing {
         }
     }
 
-    /// `pass` tells this listing from the task's others.
-    pub fn into_phrases(self, pass: &str) -> Vec<Phrase> {
+    /// `awaited` is a query whose condition the pass stopped at.
+    pub fn into_phrases(self, awaited: Option<QueryId>) -> Vec<Phrase> {
+        let begin = |words: String| match awaited {
+            Some(query) => Phrase::new(words).text(" (for ").query(query).text(")"),
+            None => Phrase::new(words),
+        };
         let [exponential, general, regenerative] = self.counts;
         let total = exponential + general + regenerative;
-        let mut phrases = vec![Phrase::new(format!(
-            "Component Method{pass}: {} ({exponential} C_E, {general} C_g, {regenerative} C_M), \
-             {} built, at most {} at a time",
+        let mut phrases = vec![begin("Component Method".into()).text(format!(
+            ": {} ({exponential} C_E, {general} C_g, {regenerative} C_M), {} built, at most {} at \
+             a time",
             counted(total, "component"),
             counted(self.states, "state"),
             self.largest_level,
         ))];
         for (component, number) in self.first.iter().zip(1..) {
-            let phrase = Phrase::new(format!("component {number}{pass}: "));
+            let phrase = begin(format!("component {number}")).text(": ");
             let phrase = match component.class {
                 Class::Exponential => phrase.text("C_E"),
                 Class::General(timer) => phrase.text("C_g under ").transition(timer),
@@ -87,7 +91,7 @@ impl Listing {
             phrases.push(phrase.text(format!(", {states}, {parts}{closed}")));
         }
         if total > LISTED {
-            phrases.push(Phrase::new(format!("and {} more{pass}", total - LISTED)));
+            phrases.push(begin(format!("and {} more", total - LISTED)));
         }
         phrases
     }

@@ -65,7 +65,6 @@ impl Structure {
         budget: &Budget,
     ) -> Result<Self, Failure> {
         let (entries, clocks) = find_entries(generator, space, starts)?;
-        let count = entries.len();
         let graph = Graph::new(space, &entries, !clocks.is_empty());
         let nodes = graph.starts.len() - 1;
         let bytes = space.bytes() + (4 * graph.targets.len() + 80 * nodes) as u64;

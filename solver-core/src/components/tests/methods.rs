@@ -4,6 +4,7 @@ use phasework_model::task::Failure;
 
 use super::{Options, Solved, USUAL, solve, try_solve};
 use crate::numeric::{Assignment, Report};
+use crate::phased::Cuts;
 
 const FACTORY: &str = include_str!("../../../../examples/factory.pw");
 
@@ -17,7 +18,10 @@ fn assert_agree(solved: &Solved, reference: &Solved) {
 #[test]
 fn strict_phased_models_come_out_as_phase_by_phase() {
     fn phased(assignment: &Assignment<'_>) -> Result<Report, Failure> {
-        Ok(crate::phased::solve(&[*assignment]).remove(0).ok().expect("a strict phased model"))
+        Ok(crate::phased::solve(&[*assignment], Cuts::Never)
+            .remove(0)
+            .ok()
+            .expect("a strict phased model"))
     }
     let text = "
         place up = 3, spare = 2, round
