@@ -41,13 +41,19 @@ fn summary(text: &str) -> String {
     let lines: Vec<_> = text.lines().map_while(|line| line.strip_prefix("//")).collect();
     let comment = lines.concat() + " ";
     let ends = [". ", " (", ": ", "; ", ", after ", ", with the "];
-    let end = ends.iter().filter_map(|end| comment.find(end)).min();
+    let ends = ends.iter().flat_map(|end| comment.match_indices(end)).map(|(place, _)| place);
+    let end = ends.filter(|&place| place > 20).min();
     comment[..end.unwrap_or(comment.len())].trim().to_owned()
 }
 
-fn print(name: &str) -> Result<()> {
+/// The name and text of the model that `maintenance` or `examples/maintenance.pw` means.
+pub(super) fn find(name: &str) -> Option<(&'static str, &'static str)> {
     let bare = name.trim_start_matches("examples/").trim_end_matches(".pw");
-    let Some(&(_, text)) = MODELS.iter().find(|(name, _)| *name == bare) else {
+    MODELS.iter().copied().find(|&(name, _)| name == bare)
+}
+
+fn print(name: &str) -> Result<()> {
+    let Some((_, text)) = find(name) else {
         let names = MODELS.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ");
         return Err(Error::mistake(format!("there is no example `{name}`; there are {names}")));
     };

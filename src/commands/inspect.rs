@@ -7,11 +7,11 @@ use phasework_model::request::Variation;
 use phasework_model::{Design, Model, convert};
 
 use super::destination::Destination;
-use super::model::{ModelArgs, StudyArgs, failure_in};
+use super::model::{ModelArgs, StudyArgs, failure_in, warn};
 use super::request::RequestArgs;
 use super::solve::Unused;
 use crate::error::{Error, Result};
-use crate::output::{self, Level, counted, printable};
+use crate::output::{self, counted, printable};
 use crate::report;
 
 #[derive(Args)]
@@ -30,10 +30,7 @@ pub(crate) fn check(args: &CheckArgs) -> Result<()> {
     let model = Model::parse(&sources)?;
     let design = Design::new(&model, &args.study.variation(&args.model.set, &model)?)?;
     let point = design.point(0);
-    let warnings = model.check(&point)?;
-    if !warnings.is_empty() {
-        output::tell_rendered(Level::Warning, |colour| warnings.render(colour));
-    }
+    warn(&model.check(&point)?);
     let net = model.flatten(&point)?;
     let sizes = [
         (net.places.len() - net.phases.len(), "place"),

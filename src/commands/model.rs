@@ -29,6 +29,14 @@ pub(crate) struct ModelArgs {
 
 impl ModelArgs {
     pub fn read(&self) -> Result<Sources> {
+        if let Some((name, _)) = self.model.to_str().and_then(super::example::find)
+            && !self.model.exists()
+        {
+            return Err(Error::mistake(format!(
+                "there is no file {}; `phasework example {name} > {name}.pw` saves the bundled model",
+                self.model.display()
+            )));
+        }
         let mut sources = Sources::read(&self.model, self.net.as_deref())?;
         for measure in &self.measure {
             sources.add_measure(measure);
@@ -68,6 +76,12 @@ impl From<Diagnostics> for Error {
     fn from(diagnostics: Diagnostics) -> Self {
         output::tell_rendered(Level::Error, |colour| diagnostics.render(colour));
         Self::reported(Exit::Mistake)
+    }
+}
+
+pub(crate) fn warn(warnings: &Diagnostics) {
+    if !warnings.is_empty() {
+        output::tell_rendered(Level::Warning, |colour| warnings.render(colour));
     }
 }
 

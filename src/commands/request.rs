@@ -7,7 +7,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use phasework_model::request::{Algorithm, Conduit, Cycles, Engine, Request, Settings};
 use phasework_model::{Design, Model};
 
-use super::model::{ModelArgs, StudyArgs};
+use super::model::{ModelArgs, StudyArgs, warn};
 use crate::error::{Error, Result};
 use crate::output::{self, Level};
 
@@ -105,16 +105,18 @@ impl RequestArgs {
     pub fn request(&self, save_state: bool) -> Result<Request> {
         let mut request = Request::default();
         request.sources = self.model.read()?;
-        for assumption in request.sources.notes() {
-            output::tell(Level::Warning, assumption);
-        }
         let model = Model::parse(&request.sources)?;
         request.variation = self.study.variation(&self.model.set, &model)?;
         let design = Design::new(&model, &request.variation)?;
-        // In a study, a value that spoils one point must not cost the others.
-        if design.len() == 1 {
-            model.check(&design.point(0))?;
-        } else if save_state {
+        match model.check(&design.point(0)) {
+            Ok(warnings) => warn(&warnings),
+            Err(mistakes) if design.len() == 1 => return Err(mistakes.into()),
+            // In a study, a value that spoils one point must not cost the others.
+            Err(_) => {
+                request.sources.notes().iter().for_each(|it| output::tell(Level::Warning, it))
+            }
+        }
+        if save_state && design.len() > 1 {
             return Err(Error::mistake("--save-state takes one point, not a study: use --set"));
         }
         request.settings = self.settings()?;

@@ -63,7 +63,17 @@ impl Scale {
             let margin = if high.abs() < 1e-300 { 1.0 } else { high.abs() / 10.0 };
             return Self { low: low - margin, high: high + margin, logarithmic: false };
         }
-        Self { low, high, logarithmic: low > 0.0 && high / low >= 1e3 }
+        Self { low, high, logarithmic: low > 0.0 && high / low > 999.0 }
+    }
+
+    /// Also logarithmic where that spreads out values that crowd at the low end, as 1, 2, 5, 10 do.
+    pub fn spreading(values: impl IntoIterator<Item = f64>) -> Self {
+        let values = Vec::from_iter(values);
+        let scale = Self::over(values.iter().copied());
+        let crowded = values.iter().filter(|&&value| scale.share(value) < 0.2).count();
+        let skewed =
+            scale.low > 0.0 && scale.high >= 10.0 * scale.low && 2 * crowded > values.len();
+        Self { logarithmic: scale.logarithmic || skewed, ..scale }
     }
 
     /// Where a value lies, from 0 at the low end to 1 at the high end.
@@ -79,7 +89,12 @@ impl Scale {
             true => (self.low.log10(), self.high.log10()),
             false => (self.low, self.high),
         };
-        let rough = high / most as f64 - low / most as f64;
+        if self.logarithmic && high - low < 2.5 {
+            let decades = low.floor() as i32..=high.floor() as i32;
+            let ticks = decades.flat_map(|d| [1.0, 2.0, 5.0].map(|n| n * 10f64.powf(d.into())));
+            return ticks.filter(|tick| (self.low..=self.high).contains(tick)).collect();
+        }
+        let rough = (high / most as f64 - low / most as f64) * (1.0 - 1e-9);
         let unit = 10f64.powf(rough.log10().floor());
         let step = [1.0, 2.0, 5.0].into_iter().map(|n| n * unit).find(|&step| step >= rough);
         let step = step.unwrap_or(10.0 * unit).max(if self.logarithmic { 1.0 } else { 0.0 });
@@ -113,6 +128,13 @@ mod tests {
         assert_eq!(labels([0.999_999_7, 1.0]), ["0.9999997", "0.9999998", "0.9999999", "1"]);
         assert_eq!(labels([5.0, 5.0]), ["4.6", "4.8", "5", "5.2", "5.4"]);
         assert_eq!(labels([f64::NAN, f64::INFINITY]).len(), 6);
+    }
+
+    #[test]
+    fn only_crowded_values_are_spread_by_their_logarithms() {
+        let crowded = Scale::spreading([1.0, 2.0, 5.0, 10.0, 25.0, 50.0]);
+        assert_eq!(crowded.ticks(7), [1.0, 2.0, 5.0, 10.0, 20.0, 50.0]);
+        assert!(!Scale::spreading((1..=50).map(f64::from)).logarithmic);
     }
 
     #[test]

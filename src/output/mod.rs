@@ -57,7 +57,7 @@ pub(crate) fn tell(level: Level, text: &str) {
         Level::Error => style("error:").red().bold(),
     };
     let lines: Vec<_> = text.lines().map(printable).collect();
-    emit(level, text, &format!("{} {}", label.for_stderr(), lines.join("\n  ")));
+    emit(level, text, &format!("{} {}", label.for_stderr(), lines.join("\n")));
 }
 
 /// Tells the user what `render` lays out, in colour if it is passed `true`.

@@ -51,10 +51,8 @@ pub(crate) fn tasks(plan: &Plan) -> Table {
             stretch(task),
             listed(&needs, 5),
         ];
-        let mut outputs = task.outputs.clone();
-        outputs.extend(task.measures.then(|| "final measures".to_owned()));
-        for line in 0..task.inputs.len().max(outputs.len()).max(1) {
-            let ends = [&task.inputs, &outputs].map(|all| all.get(line).cloned());
+        for line in 0..task.inputs.len().max(task.outputs.len()).max(1) {
+            let ends = [&task.inputs, &task.outputs].map(|all| all.get(line).cloned());
             let ends = ends.map(Option::unwrap_or_default);
             table.row(std::mem::take(&mut about).into_iter().chain(ends));
         }

@@ -49,11 +49,18 @@ pub(super) fn sketch(chart: &Chart) -> String {
     let (left, right) = (digits::plain(across.low), digits::plain(across.high));
     let between = COLUMNS.saturating_sub(left.len() + right.len());
     text += &format!("{:margin$} └{}\n", "", "─".repeat(COLUMNS));
-    text += &format!("{:margin$}  {left}{:^between$}{right}\n", "", kind(across));
+    text += &format!(
+        "{:margin$}  {left}{:^between$}{right}\n",
+        "",
+        printable(&chart.x_label) + kind(across)
+    );
     if chart.series.len() > 1 {
         for (series, marker) in shown.iter().zip(MARKERS) {
             text += &format!("{:margin$}  {marker} {}\n", "", printable(&series.label));
         }
+    }
+    if shown.len() < chart.series.len() {
+        text += &format!("{:margin$}  ({} of {} curves)\n", "", shown.len(), chart.series.len());
     }
     text
 }

@@ -19,6 +19,8 @@ use super::plots::shortened;
 /// Beyond these a drawing is too small to read, and slow to lay out.
 pub(crate) const MOST_NODES: usize = 48;
 const MOST_EDGE_LEVELS: usize = 400;
+/// The library walks every path from every edge, again for each edge that it adds.
+const MOST_PATHS: u64 = 1000;
 
 #[derive(Default, PartialEq)]
 pub(crate) struct Graph {
@@ -65,8 +67,7 @@ impl Graph {
         Some(pen.finish())
     }
 
-    /// The edges without cycles, an edge into a node before any out of it. The library tries
-    /// every path from each new edge's head, which in this order has none yet.
+    /// The edges, turned so that they form no cycle; `None` if they are too many to lay out.
     fn arrows(&self) -> Option<Vec<(usize, usize, Arrow)>> {
         let mut graph = DiGraph::<(), ()>::new();
         let nodes: Vec<NodeIndex> = self.nodes.iter().map(|_| graph.add_node(())).collect();
@@ -91,12 +92,13 @@ impl Graph {
         };
         let mut arrows: Vec<_> = self.edges.iter().map(arrow).collect();
         arrows.sort_by_key(|&(from, _, _)| rank[from]);
-        let mut level = vec![0; nodes.len()];
+        let (mut level, mut paths) = (vec![0; nodes.len()], vec![1_u64; nodes.len()]);
         for &(from, to, _) in arrows.iter().filter(|(from, to, _)| from != to) {
             level[to] = level[to].max(level[from] + 1);
+            paths[to] = paths[to].saturating_add(paths[from]);
         }
         let crossed: usize = arrows.iter().map(|&(from, to, _)| level[to] - level[from]).sum();
-        (crossed <= MOST_EDGE_LEVELS).then_some(arrows)
+        (crossed <= MOST_EDGE_LEVELS && paths.iter().all(|&n| n <= MOST_PATHS)).then_some(arrows)
     }
 }
 
@@ -226,9 +228,9 @@ mod tests {
     }
 
     #[test]
-    fn a_ladder_with_millions_of_paths_is_drawn() {
+    fn a_ladder_with_millions_of_paths_is_declined() {
         let rungs = (0..15).rev().flat_map(|level| (0..9).map(move |pair| (level, pair)));
         let edges = rungs.map(|(level, pair)| (3 * level + pair / 3, 3 * level + 3 + pair % 3));
-        assert!(graph(48, edges).draw(Orientation::TopToBottom).is_some());
+        assert!(graph(48, edges).draw(Orientation::TopToBottom).is_none());
     }
 }

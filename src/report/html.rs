@@ -8,7 +8,9 @@ use crate::output::{counted, printable};
 /// A browser lays out this many cells at once; the rest belong in a CSV file.
 const MOST_CELLS: usize = 20_000;
 /// A longer table starts folded.
-const OPEN_ROWS: usize = 64;
+const OPEN_ROWS: usize = 128;
+/// How many columns of values fit across a sheet of paper.
+const PRINTED_COLUMNS: usize = 5;
 
 /// Markup comes in only as string literals and finished drawings; anything else is escaped.
 #[derive(Default)]
@@ -67,30 +69,42 @@ impl Html {
         self.markup("</p>");
     }
 
-    /// Without its empty columns. A table that is cut short keeps its marked row.
+    /// Without its empty columns.
     pub fn table(&mut self, table: &Table) -> &mut Self {
+        self.wide_table(table, table.headings.len())
+    }
+
+    /// As several tables if one would not fit on paper, each starting with the first `keys`
+    /// columns. A table that is cut short keeps its marked row.
+    pub fn wide_table(&mut self, table: &Table, keys: usize) -> &mut Self {
         if table.rows.is_empty() {
             return self;
         }
         let columns = table.filled_columns();
         let most = (MOST_CELLS / columns.len().max(1)).max(1);
-        let folded = table.rows.len() > OPEN_ROWS;
+        let kept = |&(index, _): &(usize, _)| index < most || table.marked == Some(index);
+        let rows: Vec<_> = table.rows.iter().enumerate().filter(kept).collect();
+        let (keys, others) = columns.split_at(columns.partition_point(|&column| column < keys));
+        let blocks = others.len().div_ceil(PRINTED_COLUMNS).max(1);
+        let folded = rows.len() * blocks > OPEN_ROWS;
         if folded {
-            self.markup("<details>").element("summary", counted(table.rows.len(), "row"));
+            let size = [(table.rows.len(), "row"), (columns.len(), "column")];
+            let size = size.map(|(count, noun)| counted(count, noun)).join(" and ");
+            self.markup("<details>").element("summary", format!("A table of {size}"));
         }
-        self.markup("<div class=scroll><table><thead>");
-        self.row("th", &table.headings, &columns, table, false);
-        self.markup("</thead><tbody>");
-        let mut left_out = 0;
-        for (index, row) in table.rows.iter().enumerate() {
-            match table.marked == Some(index) {
-                false if index >= most => left_out += 1,
-                marked => self.row("td", row, &columns, table, marked),
+        for block in 0..blocks {
+            let others = others.chunks(PRINTED_COLUMNS).nth(block).unwrap_or_default();
+            let columns = [keys, others].concat();
+            self.markup("<div class=scroll><table><thead>");
+            self.row("th", &table.headings, &columns, table, false);
+            self.markup("</thead><tbody>");
+            for &(index, row) in &rows {
+                self.row("td", row, &columns, table, table.marked == Some(index));
             }
+            self.markup("</tbody></table></div>\n");
         }
-        self.markup("</tbody></table></div>\n");
-        if left_out > 0 {
-            let left_out = counted(left_out, "more row");
+        if rows.len() < table.rows.len() {
+            let left_out = counted(table.rows.len() - rows.len(), "more row");
             self.element("p class=aside", format!("{left_out}: --format json has them all."));
         }
         self.markup(if folded { "</details>\n" } else { "" })

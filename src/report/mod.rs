@@ -28,7 +28,7 @@ const MOST_MESSAGES: usize = 20;
 
 pub(crate) fn of_run(request: &Request, results: &Results, timeline: &Timeline) -> String {
     let view = View::new(results, request.settings.confidence);
-    let name = request.sources.name();
+    let name = file_name(request);
     let mut page = Html::default();
     let Results { run, version, points, tasks, .. } = results;
     let (points, computed) = (counted(points.len(), "point"), tasks.computed as usize);
@@ -68,9 +68,14 @@ pub(crate) fn of_run(request: &Request, results: &Results, timeline: &Timeline) 
 
 pub(crate) fn of_plan(request: &Request, plan: &Plan) -> String {
     let mut page = Html::default();
-    page.element("h1", request.sources.name());
+    page.element("h1", file_name(request));
     decomposition::section(&mut page, plan);
-    page.page(&format!("{} · plan", request.sources.name()), HEAD)
+    page.page(&format!("{} · plan", file_name(request)), HEAD)
+}
+
+fn file_name(request: &Request) -> &str {
+    let path = request.sources.name();
+    path.rsplit_once('/').map_or(path, |(_, name)| name)
 }
 
 /// What went wrong comes before any number.
@@ -108,12 +113,12 @@ fn sections(page: &mut Html, all: Vec<Section>) {
 
 fn section(page: &mut Html, section: &Section, most_charts: usize) {
     let charts: Vec<_> = section.charts.iter().filter(|chart| chart.has_line()).collect();
-    charts.iter().take(most_charts).for_each(|chart| plots::chart(page, chart, Look::Lines));
+    charts.iter().take(most_charts).for_each(|chart| plots::chart(page, chart, Look::Curves));
     if charts.len() > most_charts {
         let rest = counted(charts.len() - most_charts, "curve");
         page.element("p class=aside", format!("{rest} not plotted: choose with --only."));
     }
-    page.table(&section.table);
+    page.wide_table(&section.table, section.keys);
     for remark in &section.remarks {
         page.element("p class=aside", remark);
     }

@@ -133,7 +133,11 @@ fn padded(scale: Scale) -> Scale {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Look {
+    /// Indexed measures.
+    Curves,
+    /// A study on a grid.
     Lines,
+    /// Any other study.
     Dots,
 }
 
@@ -141,9 +145,10 @@ pub(super) enum Look {
 pub(super) fn chart(page: &mut Html, chart: &Chart, look: Look) {
     let shown: Vec<_> = spread(&chart.series, PALETTE.len()).zip(PALETTE).collect();
     let samples = || shown.iter().flat_map(|(series, _)| &series.samples);
-    let across = Scale::over(samples().map(|s| s.x).chain(chart.marked.map(|(x, _)| x)));
+    let fit: fn(Vec<f64>) -> _ = if look == Look::Curves { Scale::over } else { Scale::spreading };
+    let across = fit(samples().map(|s| s.x).chain(chart.marked.map(|(x, _)| x)).collect());
     let values = || samples().map(|s| s.y).chain(chart.marked.map(|(_, y)| y));
-    let logarithmic = Scale::over(values()).logarithmic;
+    let logarithmic = fit(values().collect()).logarithmic;
     let edges = samples().flat_map(|s| [s.y - s.error, s.y + s.error]);
     let up = Scale::over(values().chain(edges.filter(|&edge| !logarithmic || edge > 0.0)));
     let up = padded(Scale { logarithmic, ..up });
@@ -156,7 +161,7 @@ pub(super) fn chart(page: &mut Html, chart: &Chart, look: Look) {
             let colour = rgb(colour);
             let samples: Vec<_> = spread(&series.samples, MOST_SAMPLES).collect();
             let edge = |side: f64| samples.iter().map(move |s| (s.x, s.y + side * s.error));
-            if look == Look::Lines {
+            if look != Look::Dots {
                 if samples.iter().any(|sample| visible(sample)) {
                     let band: Vec<_> = edge(1.0).chain(edge(-1.0).rev()).collect();
                     plot.draw_series([Polygon::new(band, colour.mix(0.22))])?;
@@ -179,9 +184,15 @@ pub(super) fn chart(page: &mut Html, chart: &Chart, look: Look) {
     let key: Vec<_> = named.map(|&(series, colour)| (series.label.clone(), colour)).collect();
     let mut remarks = Vec::new();
     if samples().any(visible) {
-        remarks.push(format!("{} show ±.", if look == Look::Lines { "Bands" } else { "Bars" }));
+        remarks.push(format!("{} show ±.", if look == Look::Dots { "Bars" } else { "Bands" }));
     }
     remarks.extend(chart.marked.map(|_| "The ring marks the optimum.".to_owned()));
+    match (across.logarithmic, logarithmic) {
+        (true, true) => remarks.push("Both axes are logarithmic.".to_owned()),
+        (true, false) => remarks.push("The horizontal axis is logarithmic.".to_owned()),
+        (false, true) => remarks.push("The vertical axis is logarithmic.".to_owned()),
+        (false, false) => (),
+    }
     if shown.len() < chart.series.len() {
         remarks.push(format!("{} of {} curves are drawn.", shown.len(), chart.series.len()));
     }
@@ -236,7 +247,7 @@ fn shade(share: f64) -> RGBColor {
 }
 
 pub(super) fn heat_map(map: &HeatMap) -> Svg {
-    let scale = Scale::over(map.cells.iter().map(|&(_, _, value)| value));
+    let scale = Scale::spreading(map.cells.iter().map(|&(_, _, value)| value));
     let corners = |column: usize, row: usize| {
         let (x, y) = (column as f64, row as f64);
         [(x - 0.5, y + 0.5), (x + 0.5, y - 0.5)]

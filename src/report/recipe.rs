@@ -66,7 +66,8 @@ pub(super) fn section(page: &mut Html, request: &Request, results: &Results) {
 
     let mut file = |name: &str, text: &str| {
         let long = text.lines().count() > 150;
-        page.markup(if long { "<details>" } else { "<details open>" }).element("summary", name);
+        page.markup(if long { "<details class=file>" } else { "<details open>" })
+            .element("summary", name);
         page.element("pre", text).markup("</details>\n");
     };
     request.sources.files().for_each(|(name, text)| file(name, text));

@@ -107,7 +107,9 @@ fn runs(page: &mut Html, runs: &[RunStatus]) {
         page.markup("<td class=\"state ").text(state).markup("\">").text(state);
         page.markup("<td class=n><progress value=").text(points.done).markup(" max=");
         page.text(points.total.max(1)).markup("></progress> ");
-        page.text(format!("{} of {}", points.done, points.total));
+        if points.total > 0 {
+            page.text(format!("{} of {}", points.done, points.total));
+        }
         let counts = [
             (tasks.computed, "computed"),
             (tasks.cached, "cached"),

@@ -22,9 +22,6 @@ const STATES: [(TaskState, &str); 7] = [
     (TaskState::Cached, "#cfe5f7"),
 ];
 
-/// Up to this many tasks get a node each; beyond it, those with one label share a node.
-const DRAWN_SINGLY: usize = 16;
-
 fn colour(tasks: &[&TaskStatus]) -> &'static str {
     let present = STATES.iter().find(|(state, _)| tasks.iter().any(|task| task.state == *state));
     present.map_or("#ffffff", |&(_, colour)| colour)
@@ -41,10 +38,13 @@ pub(super) fn section(page: &mut Html, Tasks { tasks, omitted, .. }: &Tasks) {
         failures.row([&task.id, &task.label, task.node.as_deref().unwrap_or_default(), failure]);
     }
     page.table(&failures);
-    if let Some(drawing) = graph(tasks).draw(Orientation::TopToBottom) {
+    // The batches of a submodel's stage share a node; in a large run, all its stages do.
+    let stages = [depths(tasks), vec![0; tasks.len()]];
+    let drawn = |stages: &Vec<usize>| graph(tasks, stages).draw(Orientation::TopToBottom);
+    if let Some(drawing) = stages.iter().find_map(drawn) {
         page.figure("", drawing, &[], "");
     }
-    if tasks.len() > DRAWN_SINGLY {
+    if tasks.len() > 1 {
         page.markup("<p class=tiles>");
         for task in tasks {
             page.markup("<i style=\"background:").text(colour(&[task])).markup("\" title=\"");
@@ -58,11 +58,21 @@ pub(super) fn section(page: &mut Html, Tasks { tasks, omitted, .. }: &Tasks) {
     }
 }
 
-fn graph(tasks: &[TaskStatus]) -> Graph {
-    let mut groups: IndexMap<&str, Vec<&TaskStatus>> = IndexMap::new();
-    let mut node_of = HashMap::new();
+/// The longest chain of listed tasks that each one needs. A task is listed after those.
+fn depths(tasks: &[TaskStatus]) -> Vec<usize> {
+    let mut depths = HashMap::new();
     for task in tasks {
-        let entry = groups.entry(if tasks.len() > DRAWN_SINGLY { &task.label } else { &task.id });
+        let deepest = task.needs.iter().filter_map(|need| depths.get(need).copied()).max();
+        depths.insert(&task.id, deepest.map_or(0, |depth| depth + 1));
+    }
+    tasks.iter().map(|task| depths[&task.id]).collect()
+}
+
+fn graph(tasks: &[TaskStatus], stages: &[usize]) -> Graph {
+    let mut groups: IndexMap<_, Vec<&TaskStatus>> = IndexMap::new();
+    let mut node_of = HashMap::new();
+    for (task, stage) in tasks.iter().zip(stages) {
+        let entry = groups.entry((&task.label, stage));
         node_of.insert(&task.id, entry.index());
         entry.or_default().push(task);
     }
@@ -77,5 +87,8 @@ fn graph(tasks: &[TaskStatus]) -> Graph {
     };
     let needs = tasks.iter().flat_map(|task| task.needs.iter().map(move |need| (need, &task.id)));
     let edges = needs.filter_map(|(a, b)| Some((*node_of.get(a)?, node_of[b], Link::Plain)));
-    Graph { nodes: groups.values().map(node).collect(), edges: edges.collect() }
+    Graph {
+        nodes: groups.values().map(node).collect(),
+        edges: edges.filter(|(from, to, _)| from != to).collect(),
+    }
 }

@@ -185,8 +185,8 @@ struct Gathered {
     details: usize,
     intermediates: Vec<Intermediate>,
     cells: usize,
-    /// By curve, then by measure: its index.
-    curves: IndexMap<String, IndexMap<String, f64>>,
+    /// By curve: the name of its index, and each measure's index.
+    curves: IndexMap<String, (String, IndexMap<String, f64>)>,
     last_net: Option<std::sync::Arc<crate::plan::Blueprint>>,
 }
 
@@ -229,15 +229,18 @@ impl Gathered {
         for measure in blueprint.wanted.iter().map(|id| &blueprint.anatomy.net.measures[id.index()])
         {
             if let Some((curve, index)) = &measure.curve {
-                self.curves.entry(curve.clone()).or_default().insert(measure.name.clone(), *index);
+                let unseen = || (measure.index_name.clone().unwrap_or_default(), IndexMap::new());
+                let (_, points) = self.curves.entry(curve.clone()).or_insert_with(unseen);
+                points.insert(measure.name.clone(), *index);
             }
         }
     }
 }
 
-fn curve((name, points): (String, IndexMap<String, f64>)) -> Curve {
+fn curve((name, (index_name, points)): (String, (String, IndexMap<String, f64>))) -> Curve {
     let mut curve = Curve::default();
     curve.name = name;
+    curve.index_name = index_name;
     (curve.measures, curve.indices) = points.into_iter().unzip();
     curve
 }

@@ -136,7 +136,15 @@ impl<'a> Flattener<'a> {
                     (MeasureId::new(self.net.measures.len()), self.pool.constant(0.0));
                 let curve = key.map(|key| (self.qualified_name(slot), key));
                 let (name, span) = (self.full_name(slot), name.span);
-                self.net.measures.push(Measure { name, curve, value, guess: None, span });
+                let index_name = declaration.index.as_ref().map(|index| index.name.text.clone());
+                self.net.measures.push(Measure {
+                    name,
+                    curve,
+                    index_name,
+                    value,
+                    guess: None,
+                    span,
+                });
                 Meaning::Number(self.pool.add(Node::Measure(id)))
             }
         })

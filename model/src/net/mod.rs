@@ -82,6 +82,8 @@ pub struct Measure {
     pub name: String,
     /// For a point of a curve: the curve's full name and the point's index.
     pub curve: Option<(String, f64)>,
+    /// For a point of a curve: the `t` of `R[t in ...]`.
+    pub index_name: Option<String>,
     /// Reads parameters, queries and measures, never the marking.
     pub value: ExprId,
     pub guess: Option<ExprId>,

@@ -125,6 +125,9 @@ pub struct Objective {
 #[non_exhaustive]
 pub struct Curve {
     pub name: String,
+    /// The `t` of `R[t in ...]`.
+    #[serde(default)]
+    pub index_name: String,
     #[serde(with = "number::list")]
     pub indices: Vec<f64>,
     /// The measure at each index.

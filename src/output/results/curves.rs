@@ -14,10 +14,10 @@ impl View<'_> {
         if self.is_study() {
             return self.results.curves.iter().map(|curve| self.family(curve)).collect();
         }
-        let mut by_indices: IndexMap<Vec<u64>, Vec<&Curve>> = IndexMap::new();
+        let mut by_indices: IndexMap<(&str, Vec<u64>), Vec<&Curve>> = IndexMap::new();
         for curve in &self.results.curves {
             let indices = curve.indices.iter().map(|index| index.to_bits()).collect();
-            by_indices.entry(indices).or_default().push(curve);
+            by_indices.entry((&curve.index_name, indices)).or_default().push(curve);
         }
         let section = |curves: Vec<&Curve>| {
             let columns: Vec<_> =
@@ -50,8 +50,8 @@ type Measures = IndexMap<String, Measured>;
 /// A row for each index that the columns' curves share.
 fn by_index(columns: &[(String, &Curve, &Measures)]) -> Section {
     let headings = columns.iter().map(|(heading, _, _)| heading.as_str());
-    let mut table =
-        Table::new(["index"].into_iter().chain(headings)).flush_right(0..=columns.len());
+    let mut table = Table::new([&*columns[0].1.index_name].into_iter().chain(headings))
+        .flush_right(0..=columns.len());
     for (row, &index) in columns[0].1.indices.iter().enumerate() {
         let cells = columns.iter().map(|(_, curve, values)| cell(values.get(&curve.measures[row])));
         table.row([digits::plain(index)].into_iter().chain(cells));
@@ -60,12 +60,14 @@ fn by_index(columns: &[(String, &Curve, &Measures)]) -> Section {
 }
 
 pub(super) fn series(label: &str, curve: &Curve, measures: &Measures) -> Series {
+    let inexact = curve.measures.iter().filter_map(|name| measures.get(name)).any(|m| !m.exact);
+    let label = if inexact { format!("{label} (inexact)") } else { label.to_owned() };
     let sample = |(&x, name): (&f64, &String)| {
         measures.get(name).map(|measured| Sample { x, y: measured.value, error: measured.error })
     };
-    Series::new(label, curve.indices.iter().zip(&curve.measures).filter_map(sample))
+    Series::new(label.trim_start(), curve.indices.iter().zip(&curve.measures).filter_map(sample))
 }
 
 pub(super) fn chart(curve: &Curve, series: Vec<Series>) -> Chart {
-    Chart { title: curve.name.clone(), x_label: "index".to_owned(), series, marked: None }
+    Chart { title: curve.name.clone(), x_label: curve.index_name.clone(), series, marked: None }
 }
