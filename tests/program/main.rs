@@ -1,7 +1,13 @@
 //! The `phasework` program, end to end.
 
+mod browser;
+mod calls;
 mod decomposition;
+mod live_page;
+mod manual;
 mod models;
+mod output;
 mod phases;
+mod report;
 mod sandbox;
 mod simulation;
