@@ -44,9 +44,6 @@ impl<'a> Flattener<'a> {
             Meaning::Instance(id) => {
                 problem.help(format!("its members are {}", listed(self.member_names(*id))))
             }
-            Meaning::Transition(_) => problem.help(
-                "in an instance's arguments its own members come first; rename an outer name",
-            ),
             _ => problem,
         }
     }

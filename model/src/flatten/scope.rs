@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::Flattener;
 use super::layout::Layout;
 use super::slot::{Slot, SlotId, Source};
 use super::value::{Fault, Meaning, Outcome};
+use super::{Flattener, Purpose};
 use crate::diagnostics::Problem;
 use crate::limits;
 use crate::source::Span;
@@ -35,6 +35,8 @@ pub(super) struct Scope<'a> {
 enum Names<'a> {
     Index(&'a str, Meaning),
     Members(InstanceId),
+    /// The same, as the instance's own arguments see them.
+    Callee(InstanceId),
     /// Those of the templates that it extends count only where nothing else has the name.
     Arguments {
         own: Range<SlotId>,
@@ -98,7 +100,7 @@ impl<'a> Flattener<'a> {
         let arguments = self.slots.len()..self.slots.len() + count;
         let mut layers = Vec::with_capacity(layout.templates.len() + 1);
         let mut block = around.with(Names::Members(id));
-        let mut caller = block.clone();
+        let mut caller = around.with(Names::Callee(id));
         for (layer, applied) in layout.templates.iter().enumerate() {
             let own = self.slots.len()..self.slots.len() + applied.arguments.len();
             let within = |outer: &Rc<Scope<'a>>, own: Range<SlotId>, inherited| {
@@ -182,20 +184,55 @@ impl<'a> Flattener<'a> {
             let found = match names {
                 Names::Index(index, value) if *index == name => return Ok(value.clone()),
                 Names::Index(..) => None,
-                Names::Members(instance) => self.member_slot(*instance, name),
+                Names::Members(instance) | Names::Callee(instance) => {
+                    self.member_slot(*instance, name)
+                }
                 Names::Arguments { own, inherited } => {
                     last_resort = last_resort.or_else(|| self.slot_named(inherited, name));
                     self.slot_named(own, name)
                 }
             };
-            if let Some(slot) = found {
-                return self.force(slot, span);
+            let Some(slot) = found else { continue };
+            let meaning = self.force(slot, span)?;
+            if self.purpose == Purpose::Check {
+                let hidden = match names {
+                    Names::Callee(_) => self.outer_slot(name, slot, scope),
+                    _ => last_resort,
+                };
+                self.warn_of_hiding(slot, hidden, span);
             }
+            return Ok(meaning);
         }
         match last_resort {
             Some(slot) => self.force(slot, span),
             None => Err(self.unknown(name, span, scope)),
         }
+    }
+
+    /// What `name` would mean, were it not for `inner`.
+    fn outer_slot(&self, name: &str, inner: SlotId, scope: &Scope<'a>) -> Option<SlotId> {
+        let slots = scope.chain().filter_map(|names| match names {
+            Names::Members(instance) => self.member_slot(*instance, name),
+            Names::Arguments { own, .. } => self.slot_named(own, name),
+            Names::Index(..) | Names::Callee(_) => None,
+        });
+        { slots }.find(|slot| *slot != inner)
+    }
+
+    /// Two names are easily mixed up where one of them lies in a template, out of sight.
+    fn warn_of_hiding(&mut self, chosen: SlotId, hidden: Option<SlotId>, span: Span) {
+        let known = |slot: SlotId| self.slots[slot].known_number();
+        let Some(hidden) = hidden.filter(|it| known(*it).is_none() || known(*it) != known(chosen))
+        else {
+            return;
+        };
+        let title = |slot: SlotId| match self.slots[slot].owner {
+            TOP_LEVEL => format!("the top level's `{}`", self.full_name(slot)),
+            _ => format!("`{}`", self.full_name(slot)),
+        };
+        let problem =
+            Problem::new(span, format!("this is {}, not {}", title(chosen), title(hidden)));
+        self.report(problem.help("give one of them another name").warning());
     }
 
     fn unknown(&mut self, name: &str, span: Span, scope: &Scope<'a>) -> Fault {
@@ -206,7 +243,9 @@ impl<'a> Flattener<'a> {
         for names in scope.chain() {
             match names {
                 Names::Index(index, _) => visible.push(index),
-                Names::Members(instance) => visible.extend(self.member_names(*instance)),
+                Names::Members(instance) | Names::Callee(instance) => {
+                    visible.extend(self.member_names(*instance))
+                }
                 Names::Arguments { own, .. } => {
                     visible.extend(own.clone().map(|slot| self.slots[slot].name.text.as_str()));
                 }

@@ -48,6 +48,14 @@ impl<'a> Slot<'a> {
     ) -> Self {
         Self { name, source, scope: scope.clone(), owner, key: None, state: State::Waiting }
     }
+
+    /// The number that it has been found to be, if it has.
+    pub fn known_number(&self) -> Option<ExprId> {
+        match self.state {
+            State::Done(Ok(Meaning::Number(id))) => Some(id),
+            _ => None,
+        }
+    }
 }
 
 impl<'a> Flattener<'a> {

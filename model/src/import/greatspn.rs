@@ -189,7 +189,9 @@ impl Reader {
     }
 
     fn arc(&mut self, arc: Node, positions: &HashMap<&str, usize>) -> Result<(), Problem> {
-        let kind = required(arc, "kind")?;
+        // Projects older than version 120 spell these two otherwise.
+        let spelling = |new, old| if arc.has_attribute(old) { old } else { new };
+        let kind = required(arc, spelling("kind", "type"))?;
         let (tail, head) = (required(arc, "tail")?, required(arc, "head")?);
         let (place, transition) = if kind == "OUTPUT" { (head, tail) } else { (tail, head) };
         let (Some(place), Some(&position)) =
@@ -202,7 +204,7 @@ impl Reader {
                 ),
             ));
         };
-        let count = self.formula(arc, "mult", "1")?.whole();
+        let count = self.formula(arc, spelling("mult", "multiplicity"), "1")?.whole();
         let transition = &mut self.draft.transitions[position];
         match kind {
             "INPUT" => transition.inputs.push((count, place.to_string())),

@@ -153,7 +153,10 @@ fn refuse_unknown(object: Node, draft: &mut Draft) -> Result<(), Problem> {
         "transition" => &["rate", "timed", "infiniteServer", "priority"],
         "arc" => &["inscription", "type", "arctype", "tagged"],
         "referencePlace" | "referenceTransition" | "definition" | "stategroup" => return Ok(()),
-        "finalmarkings" => return Ok(draft.note("the net's final markings are not read".into())),
+        "finalmarkings" => {
+            draft.note("the net's final markings are not read".into());
+            return Ok(());
+        }
         _ if LOOKS.contains(&kind) => return Ok(()),
         "declaration" => {
             let sorts = object.descendants().filter(|it| tag(*it) == "namedsort");

@@ -73,6 +73,9 @@ impl Sources {
     pub fn read(path: &Path, net: Option<&str>) -> Result<Self, Diagnostics> {
         let text = encoding::read(path).map_err(Diagnostics::from)?;
         let name = path.display().to_string();
+        if text.trim().is_empty() {
+            return Err(Problem::general(format!("{name} is empty")).into());
+        }
         if import::is_xml(&text) {
             return Self::converted(&name, text.trim_start(), net);
         }

@@ -134,7 +134,12 @@ fn read<T>(
 /// Without what headers vary in: letter case, and spaces for underscores.
 fn fold(name: &str) -> String {
     let words = name.split(|c: char| c.is_whitespace() || matches!(c, '_' | '-' | '`'));
-    words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_").to_lowercase()
+    words
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("_")
+        .to_uppercase()
+        .to_lowercase()
 }
 
 fn repeated(cell: &Cell) -> Problem {

@@ -14,8 +14,7 @@ pub(super) enum Reading {
 }
 
 pub(super) fn read(cell: &str) -> Option<Reading> {
-    let text =
-        cell.strip_prefix('\'').unwrap_or(cell).replace(['−', '–'], "-").to_ascii_lowercase();
+    let text: String = cell.strip_prefix('\'').unwrap_or(cell).chars().map(ascii).collect();
     let (text, shift) = text.strip_suffix('%').map_or((&text[..], 0), |rest| (rest.trim_end(), -2));
     let sign = if text.starts_with('-') { -1.0 } else { 1.0 };
     let text = text.strip_prefix(['-', '+']).unwrap_or(text);
@@ -47,6 +46,15 @@ pub(super) fn read(cell: &str) -> Option<Reading> {
         (Some(value), None) => Reading::Sure(value, Some(Mark::Point)),
         (None, value) => Reading::Sure(value?, Some(Mark::Comma)),
     })
+}
+
+/// Typographic and full-width characters as the plain ones, in lower case.
+fn ascii(c: char) -> char {
+    match c {
+        '−' | '–' => '-',
+        '！'..='～' => char::from((c as u32 - '！' as u32) as u8 + b'!').to_ascii_lowercase(),
+        _ => c.to_ascii_lowercase(),
+    }
 }
 
 /// The digits with a decimal point and nothing else, if `decimal` can be their decimal mark.

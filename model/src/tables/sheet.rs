@@ -42,10 +42,9 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Vec<Cell>> {
         };
         record.iter().map(cell).collect::<Vec<_>>()
     });
-    // A space must follow, since `#N/A` is a value that went wrong.
-    rows.filter(|row| {
-        row.iter().any(|cell| !cell.text.is_empty()) && !row[0].text.starts_with("# ")
-    })
+    // A space must follow `#`, since `#N/A` is a value that went wrong.
+    let is_remark = |first: &str| first.starts_with("# ") || first.starts_with("```");
+    rows.filter(move |row| row.iter().any(|cell| !cell.text.is_empty()) && !is_remark(&row[0].text))
 }
 
 /// Without padding, and without the marks that keep a cell text.

@@ -42,6 +42,7 @@ fn what_is_not_text_is_named() {
     for (bytes, says) in [
         (&b"PK\x03\x04abc"[..], "zip"),
         (b"place p\0\0\0", "zero bytes"),
+        (b"\r\n", "is empty"),
         (b"\xFF\xFEp\0l", "cut short"),
     ] {
         assert_says(with_file(bytes, |path| Sources::read(path, None)).unwrap_err(), &[says]);

@@ -39,6 +39,13 @@ fn a_net_becomes_readable_text() {
 }
 
 #[test]
+fn an_old_project_keeps_its_arcs() {
+    let edges = r#"<arc type="INPUT" tail="P" head="t" multiplicity="2"/>"#;
+    let text = converted(&project(r#"<transition name="t" type="IMM"/>"#, edges, ""), None);
+    assert_says(text.unwrap(), &["transition t: 2 * P -> none immediate"]);
+}
+
+#[test]
 fn formulas_keep_their_values() {
     for (formula, expected) in [
         ("#P / 2", 1.5),

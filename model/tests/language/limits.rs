@@ -35,7 +35,10 @@ fn input_past_a_limit_is_refused_by_name() {
         ),
         ("place p[i in 1..1e12]".into(), "1000000 values"),
         ("param x = sum(i in 1..9000: sum(j in 1..9000: i * j))".into(), "50000000 terms"),
-        (format!("part p[i in 1..9000] {{ {} }}", chain(900, &|i| format!("let a{i} = 1 "))), "4000000 declarations"),
+        (
+            format!("part p[i in 1..9000] {{ {} }}", chain(900, &|i| format!("let a{i} = 1 "))),
+            "4000000 declarations",
+        ),
     ] {
         assert_says(check(&text).unwrap_err(), &[says]);
     }

@@ -90,10 +90,6 @@ fn each_mistake_is_reported_once_with_its_mend() {
         ("template Pump() {} part q = Pmup()", &["did you mean `Pump`"]),
         ("template T() { place c } part q = T() { place c }", &["`refine`"]),
         ("template T() { place c } part q = T() { refine place d }", &["no `d` to refine"]),
-        (
-            "import \"units\" param repair = 1 part q = Repairable(failure_rate = 1, repair_rate = repair)",
-            &["own members"],
-        ),
         ("param alpha = 1 study s { alpah in [1] }", &["did you mean `alpha`"]),
         ("param x = 1 study s { x in [1] minimize x }", &["not a measure"]),
     ];
@@ -131,6 +127,19 @@ fn what_is_never_used_is_a_warning() {
         &["parameter `idle`", "place `q`", "`d`", "`T`", "`x`", "`usde`", "decimal commas"],
     );
     assert_eq!(warnings.len(), 7, "{warnings}");
+}
+
+#[test]
+fn a_name_that_hides_another_from_out_of_sight_is_a_warning() {
+    let passed =
+        "import \"units\" param down = 2 part p = Repairable(failure_rate = down, repair_rate = 1)";
+    assert_says(check(passed).unwrap(), &["this is `p.down`, not the top level's `down`"]);
+    let extended = |value: &str| {
+        let base = "param r = 1 template A(r) {} part p = B()";
+        check(&format!("{base} template B() = A(r = {value}) {{ measure m = r }}")).unwrap()
+    };
+    assert_says(extended("2 * r"), &["this is the top level's `r`, not `p.r`"]);
+    assert!(extended("r").is_empty());
 }
 
 #[test]

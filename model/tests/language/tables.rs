@@ -17,8 +17,9 @@ fn a_table_reads_the_same_however_it_was_saved() {
         "\u{feff}größe,repair_rate\r\n70%,1E-05\r\n1250,2",
         "größe;repair_rate\r0,7;1,00E-05\r1.250;2,0\r",
         "sep=;\ngröße;repair_rate\n70,0 %;0,00001\n1\u{a0}250;2\n",
+        "```csv\ngröße,repair_rate\n０．７,1e-5\n１２５０,2\n```\n",
         "größe\trepair_rate\n0,7\t0,00001\n1250\t2\n",
-        "Sweep of größe, 2024,\n,\n\n GRÖßE , Repair Rate \n 0.7 , 1e-5 \n,\n\"1,250\",+2\n,\n",
+        "Sweep of größe, 2024,\n,\n\n GRÖSSE , Repair Rate \n 0.7 , 1e-5 \n,\n\"1,250\",+2\n,\n",
         ",größe,,repair_rate,\n,\"0,7\",,\"0,00001\",\n,1250,,2,\n",
         "# exported\n\"größe\"|\"repair_rate\"\n=\"0.7\"|'0.00001\n1'250|2\n",
     ]
