@@ -164,6 +164,7 @@ impl Generator {
     }
 
     /// Where the kernels hold each state.
+    #[cfg(test)]
     pub(super) fn positions(&self) -> Vec<u32> {
         let mut positions = vec![0; self.states()];
         (0..self.states())

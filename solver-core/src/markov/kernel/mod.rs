@@ -9,6 +9,7 @@
 
 mod aligned;
 
+mod lanes;
 mod rows;
 mod runs;
 mod transpose;
@@ -26,6 +27,7 @@ use super::sparse::Sparse;
 use crate::Budget;
 
 pub(super) use aligned::Aligned;
+use lanes::Pairs;
 use runs::Runs;
 
 /// The states that are computed together, and the vectors that are solved side by side.
@@ -33,6 +35,8 @@ pub(super) const WIDTH: usize = 8;
 pub(super) const MARGIN: usize = WIDTH;
 /// The states that one thread takes at a time.
 pub(super) const CHUNK: usize = 8192;
+/// The states whose new values are handed on together, while they are in the nearest cache.
+pub(super) const TILE: usize = 128;
 /// With fewer chunks, waking threads costs more than it saves.
 const THREADED_FROM: usize = 4;
 
@@ -48,6 +52,7 @@ pub(super) enum Layout {
 enum Inflows {
     Rows(Sparse),
     Runs(Runs),
+    Pairs(Pairs),
 }
 
 pub(super) struct Kernel {
@@ -88,8 +93,11 @@ impl Kernel {
         let lay_out = |chunk: usize| {
             budget.check()?;
             let rows = chunk * CHUNK..length.min((chunk + 1) * CHUNK);
-            let runs = (layout == Layout::Single).then(|| Runs::new(&inflows, rows.clone()));
-            Ok(runs.flatten().map_or_else(|| Inflows::Rows(inflows.part(rows)), Inflows::Runs))
+            let packed = match layout {
+                Layout::Single => Runs::new(&inflows, rows.clone()).map(Inflows::Runs),
+                Layout::Lanes => Pairs::new(&inflows, rows.clone()).map(Inflows::Pairs),
+            };
+            Ok(packed.unwrap_or_else(|| Inflows::Rows(inflows.part(rows))))
         };
         let chunks: Result<_, Failure> = match length.div_ceil(CHUNK) {
             count @ ..THREADED_FROM => (0..count).map(lay_out).collect(),
@@ -111,6 +119,7 @@ impl Kernel {
         let chunks = self.chunks.iter().map(|chunk| match chunk {
             Inflows::Rows(rows) => rows.bytes(),
             Inflows::Runs(runs) => runs.bytes(),
+            Inflows::Pairs(pairs) => pairs.bytes(),
         });
         chunks.sum::<u64>() + 8 * self.length() as u64
     }
@@ -141,13 +150,16 @@ impl Kernel {
         }
     }
 
-    /// One chunk of `next = current (I + Q / pace)`, for `LANES` vectors.
+    /// One chunk of `next = current (I + Q / pace)`, for the layout's number of lanes. `take` is
+    /// given each tile of it, and the number of the tile's first state within the chunk.
+    #[inline(always)]
     pub fn step<const LANES: usize>(
         &self,
         chunk: usize,
         pace: f64,
         current: &[f64],
         next: &mut [f64],
+        mut take: impl FnMut(usize, &[f64]),
     ) {
         let start = chunk * CHUNK;
         let outflows = &self.outflows[start..start + next.len() / LANES];
@@ -155,9 +167,16 @@ impl Kernel {
         vectorised(
             self.arch,
             #[inline(always)]
-            || match &self.chunks[chunk] {
-                Inflows::Rows(rows) => rows::step::<LANES>(rows, &step, next),
-                Inflows::Runs(runs) => runs.step(&step, next),
+            || {
+                for (next, first) in next.chunks_mut(TILE * LANES).zip((0..).step_by(TILE)) {
+                    match &self.chunks[chunk] {
+                        Inflows::Rows(rows) => rows::step::<LANES>(rows, &step, first, next),
+                        Inflows::Runs(runs) if LANES == 1 => runs.step(&step, first, next),
+                        Inflows::Pairs(pairs) if LANES == WIDTH => pairs.step(&step, first, next),
+                        _ => unreachable!("the layout is for another number of lanes"),
+                    }
+                    take(first, next);
+                }
             },
         );
     }
@@ -184,12 +203,35 @@ impl Kernel {
                     || match &self.chunks[chunk] {
                         Inflows::Rows(rows) => rows::sweep::<BACKWARD>(rows, &mut sweep),
                         Inflows::Runs(runs) => runs.sweep::<BACKWARD>(&mut sweep),
+                        Inflows::Pairs(_) => unreachable!("lanes are never swept"),
                     },
                 );
             }
         };
         let inner = &mut new[MARGIN..MARGIN + self.length()];
         inner.par_chunks_mut(chunks_in_part * CHUNK).enumerate().for_each(sweep_part);
+    }
+}
+
+impl Generator {
+    /// For benchmarks: a function that takes one step of the uniformized chain, and the bytes that
+    /// it reads and writes.
+    pub(crate) fn stepper(&self) -> Result<(impl FnMut() + Send, u64), Failure> {
+        let (kernel, pace) = (self.kernel(Layout::Single, &Budget::unlimited())?, self.pace());
+        let (mut current, mut next) = (kernel.zeros(1), kernel.zeros(1));
+        current[MARGIN..][..self.states()].fill(1.0 / self.states() as f64);
+        let step = move || {
+            kernel.for_chunks(
+                &mut next,
+                1,
+                &mut vec![(); kernel.chunks.len()],
+                |chunk, next, ()| {
+                    kernel.step::<1>(chunk, pace, &current, next, |_, _| ());
+                },
+            );
+            std::mem::swap(&mut current, &mut next);
+        };
+        Ok((step, kernel.bytes() + 16 * kernel.length() as u64))
     }
 }
 
@@ -201,6 +243,7 @@ pub(super) fn vectorised(arch: Arch, work: impl FnOnce()) {
 }
 
 /// What a step of the uniformized chain over one chunk reads.
+#[derive(Clone, Copy)]
 struct Step<'a> {
     current: &'a [f64],
     /// The index in `current` of the chunk's first state.

@@ -1,4 +1,4 @@
-//! Inflows state by state: for lanes, and for chains without runs.
+//! Inflows state by state: for chains that are too small or too irregular to pack.
 
 use super::{Step, Sweep, balanced};
 use crate::markov::sparse::{Rates, Sparse};
@@ -12,10 +12,15 @@ fn entries(rows: &Sparse, row: usize) -> impl Iterator<Item = (usize, f64)> {
 }
 
 #[inline(always)]
-pub(super) fn step<const LANES: usize>(rows: &Sparse, step: &Step<'_>, next: &mut [f64]) {
+pub(super) fn step<const LANES: usize>(
+    rows: &Sparse,
+    step: &Step<'_>,
+    first: usize,
+    next: &mut [f64],
+) {
     let (current, _) = step.current.as_chunks::<LANES>();
-    let states = next.as_chunks_mut::<LANES>().0.iter_mut().zip(&current[step.start..]);
-    for (row, ((next, own), &outflow)) in states.zip(step.outflows).enumerate() {
+    let states = next.as_chunks_mut::<LANES>().0.iter_mut().zip(&current[step.start + first..]);
+    for (((next, own), &outflow), row) in states.zip(&step.outflows[first..]).zip(first..) {
         let mut inflow = [0.0; LANES];
         for (source, rate) in entries(rows, row) {
             let source = &current[source];

@@ -25,8 +25,8 @@ struct Run {
 struct Pattern([f64; WIDTH]);
 
 pub(super) struct Runs {
-    /// How many runs each slice has.
-    counts: Vec<u32>,
+    /// Where the runs of each slice start.
+    starts: Vec<u32>,
     runs: Vec<Run>,
     patterns: Vec<Pattern>,
     /// The length that a vector needs for every run to lie within it.
@@ -40,11 +40,9 @@ impl Runs {
         if inflows.rows() < WORTH_FROM {
             return None;
         }
-        let mut made =
-            Self { counts: Vec::new(), runs: Vec::new(), patterns: Vec::new(), reach: 0 };
+        let mut made = Self { starts: vec![0], runs: Vec::new(), patterns: Vec::new(), reach: 0 };
         let mut known = HashMap::<[u64; WIDTH], u16>::new();
         for first in rows.step_by(WIDTH) {
-            let before = made.runs.len();
             let mut rest: [_; WIDTH] = std::array::from_fn(|lane| inflows.span(first + lane));
             let head = |lane: usize, rest: &Range<usize>| {
                 if rest.is_empty() { u32::MAX } else { inflows.columns[rest.start] - lane as u32 }
@@ -70,7 +68,7 @@ impl Runs {
                 made.runs.push(Run { source, pattern });
                 made.reach = made.reach.max(source as usize + WIDTH);
             }
-            made.counts.push((made.runs.len() - before) as u32);
+            made.starts.push(made.runs.len() as u32);
         }
         made.runs.shrink_to_fit();
         made.patterns.shrink_to_fit();
@@ -78,7 +76,7 @@ impl Runs {
     }
 
     pub fn bytes(&self) -> u64 {
-        (size_of_val(&self.counts[..])
+        (size_of_val(&self.starts[..])
             + size_of_val(&self.runs[..])
             + size_of_val(&self.patterns[..])) as u64
     }
@@ -102,16 +100,15 @@ impl Runs {
         }
     }
 
+    /// Computes `next`, which begins with the chunk's state `first`.
     #[inline(always)]
-    pub fn step(&self, step: &Step<'_>, next: &mut [f64]) {
+    pub fn step(&self, step: &Step<'_>, first: usize, next: &mut [f64]) {
         assert!(self.reach <= step.current.len());
-        let owns = step.current[step.start..].as_chunks::<WIDTH>().0;
+        let owns = step.current[step.start + first..].as_chunks::<WIDTH>().0;
         let slices = next.as_chunks_mut::<WIDTH>().0.iter_mut().zip(owns);
-        let slices = slices.zip(step.outflows.as_chunks::<WIDTH>().0);
-        let mut rest = &self.runs[..];
-        for (((next, own), outflow), &count) in slices.zip(&self.counts) {
-            let runs;
-            (runs, rest) = rest.split_at(count as usize);
+        let slices = slices.zip(step.outflows[first..].as_chunks::<WIDTH>().0);
+        for (((next, own), outflow), span) in slices.zip(self.starts[first / WIDTH..].windows(2)) {
+            let runs = &self.runs[span[0] as usize..span[1] as usize];
             let mut inflow = [0.0; WIDTH];
             for &run in runs {
                 // SAFETY: the run ends within `reach`, which `current` was just found to have.
@@ -129,17 +126,9 @@ impl Runs {
     pub fn sweep<const BACKWARD: bool>(&self, sweep: &mut Sweep<'_>) {
         assert!(self.reach <= sweep.old.len());
         let outflows = sweep.outflows.as_chunks::<WIDTH>().0;
-        let mut rest = &self.runs[..];
-        for turn in 0..self.counts.len() {
-            let slice = if BACKWARD { self.counts.len() - 1 - turn } else { turn };
-            let (runs, count) = (rest, self.counts[slice] as usize);
-            let runs = if BACKWARD {
-                rest = &runs[..runs.len() - count];
-                &runs[rest.len()..]
-            } else {
-                rest = &runs[count..];
-                &runs[..count]
-            };
+        for turn in 0..outflows.len() {
+            let slice = if BACKWARD { outflows.len() - 1 - turn } else { turn };
+            let runs = &self.runs[self.starts[slice] as usize..self.starts[slice + 1] as usize];
             let own = sweep.start + slice * WIDTH - sweep.new_start;
             let (done, done_start) = if BACKWARD {
                 (&sweep.new[own + WIDTH..], sweep.new_start + own + WIDTH)

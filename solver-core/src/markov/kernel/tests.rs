@@ -4,7 +4,7 @@ use crate::markov::samples::*;
 fn step(kernel: &Kernel, pace: f64, vector: &[f64]) -> Vec<f64> {
     let (mut next, mut nothing) = (kernel.zeros(1), vec![(); kernel.chunks.len()]);
     kernel.for_chunks(&mut next, 1, &mut nothing, |chunk, next, ()| {
-        kernel.step::<1>(chunk, pace, vector, next)
+        kernel.step::<1>(chunk, pace, vector, next, |_, _| ())
     });
     next.to_vec()
 }
@@ -42,7 +42,11 @@ fn a_step_is_the_product_in_every_layout_and_instruction_set() {
         let found = step(&kernel, pace, &vector);
         assert_covered(&found, Default::default(), &product, 1e-13);
 
-        let rows = Kernel::new(&generator, Layout::Lanes, &budget).unwrap();
+        let mut rows = Kernel::new(&generator, Layout::Single, &budget).unwrap();
+        let inflows = transpose::inflows(&generator, rows.length(), &budget).unwrap();
+        let part =
+            |start: usize| Inflows::Rows(inflows.part(start..inflows.rows().min(start + CHUNK)));
+        rows.chunks = (0..inflows.rows()).step_by(CHUNK).map(part).collect();
         assert!(step(&rows, pace, &vector) == found);
         let sweeps = |kernel: &Kernel| {
             let (mut forward, mut backward) = (kernel.zeros(1), kernel.zeros(1));

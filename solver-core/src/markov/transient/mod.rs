@@ -11,6 +11,7 @@ mod mixture;
 mod poisson;
 mod propagator;
 mod settling;
+mod tally;
 mod uniformization;
 mod walk;
 

@@ -4,9 +4,10 @@ use phasework_model::task::Failure;
 
 use super::poisson::Weights;
 use super::settling::Settled;
+use super::tally::Tally;
 use crate::Budget;
 use crate::markov::accuracy::mass;
-use crate::markov::kernel::{Aligned, CHUNK, Kernel, Layout, MARGIN, WIDTH, vectorised};
+use crate::markov::kernel::{CHUNK, Layout, MARGIN};
 use crate::markov::{Accuracy, Generator, Tolerance};
 
 /// Longer walks look out for having settled, and so are not taken in lanes.
@@ -34,15 +35,7 @@ pub(super) struct Walked {
     pub accuracy: Accuracy,
 }
 
-/// One chunk's part of the sums, which stays with the thread that has the chunk in its cache.
-struct Tally {
-    sums: [Aligned; 2],
-    rewards: Vec<Aligned>,
-    /// The latest step's value of each reward in each lane.
-    values: Vec<[f64; WIDTH]>,
-}
-
-/// Takes up to `LANES` walks together, where `LANES` is 1 or [`WIDTH`].
+/// Takes up to `LANES` walks together, where `LANES` is 1 or 8.
 pub(super) fn walk<const LANES: usize>(
     generator: &Generator,
     walks: &[Walk<'_>],
@@ -63,8 +56,8 @@ pub(super) fn walk<const LANES: usize>(
             next[(MARGIN + position) * LANES + lane] = walk.initial[generator.state_at(position)];
         }
     }
-    let tally = |start| Tally::new::<LANES>(generator, kernel, walks, start, rewards);
-    let mut tallies: Vec<Tally> = (0..kernel.length()).step_by(CHUNK).map(tally).collect();
+    let tally = |start| Tally::<LANES>::new(generator, kernel, walks, start, rewards);
+    let mut tallies: Vec<_> = (0..kernel.length()).step_by(CHUNK).map(tally).collect();
     let mut series: Vec<_> =
         walks.iter().map(|walk| vec![Vec::new(); walk.rewards.len()]).collect();
     let (mut checkpoint, mut settled) = (WATCHED_FROM / 8, None);
@@ -75,20 +68,25 @@ pub(super) fn walk<const LANES: usize>(
             let weight = |walk: &Walk<'_>| walk.sums[sum].map_or(0.0, |weights| weights.at(step));
             std::array::from_fn(|lane| walks.get(lane % LANES).map_or(0.0, weight))
         });
+        let is_read = step >= read_from;
         kernel.for_chunks(&mut next, LANES, &mut tallies, |chunk, next, tally| {
-            if step > 0 {
-                kernel.step::<LANES>(chunk, pace, &current, next);
+            tally.clear_values();
+            if step == 0 {
+                return tally.add(0, next, &weights, is_read);
             }
-            vectorised(
-                kernel.arch,
+            kernel.step::<LANES>(
+                chunk,
+                pace,
+                &current,
+                next,
                 #[inline(always)]
-                || tally.add::<LANES>(next, &weights, step >= read_from),
+                |first, tile| tally.add(first, tile, &weights, is_read),
             );
         });
         for (lane, (walk, series)) in walks.iter().zip(&mut series).enumerate() {
             if (walk.read_from..walk.end).contains(&step) {
                 for (reward, values) in series.iter_mut().enumerate() {
-                    values.push(tallies.iter().map(|tally| tally.values[reward][lane]).sum());
+                    values.push(tallies.iter().map(|tally| tally.value(reward, lane)).sum());
                 }
             }
         }
@@ -128,60 +126,4 @@ fn by_state<'a>(generator: &Generator, by_position: impl Iterator<Item = &'a f64
         values[generator.state_at(position)] = value;
     }
     values
-}
-
-impl Tally {
-    fn new<const LANES: usize>(
-        generator: &Generator,
-        kernel: &Kernel,
-        walks: &[Walk<'_>],
-        start: usize,
-        rewards: usize,
-    ) -> Self {
-        let length = CHUNK.min(kernel.length() - start) * LANES;
-        let is_wanted = |sum: usize| walks.iter().any(|walk| walk.sums[sum].is_some());
-        let interleave = |reward: usize| {
-            let mut values = Aligned::zeros(length);
-            for (lane, walk) in walks.iter().enumerate() {
-                let Some(&(reward, sign)) = walk.rewards.get(reward) else { continue };
-                for position in start..generator.states().min(start + CHUNK) {
-                    let value = sign * reward[generator.state_at(position)];
-                    values[(position - start) * LANES + lane] =
-                        if value < 0.0 { 0.0 } else { value };
-                }
-            }
-            values
-        };
-        Self {
-            sums: [0, 1].map(|sum| Aligned::zeros(if is_wanted(sum) { length } else { 0 })),
-            rewards: (0..rewards).map(interleave).collect(),
-            values: vec![[0.0; WIDTH]; rewards],
-        }
-    }
-
-    #[inline(always)]
-    fn add<const LANES: usize>(&mut self, vector: &[f64], weights: &[[f64; WIDTH]; 2], read: bool) {
-        let blocks = vector.as_chunks::<WIDTH>().0;
-        for (sums, &weights) in self.sums.iter_mut().zip(weights) {
-            if weights != [0.0; WIDTH] {
-                for (sums, block) in sums.as_chunks_mut::<WIDTH>().0.iter_mut().zip(blocks) {
-                    *sums =
-                        std::array::from_fn(|index| sums[index] + weights[index] * block[index]);
-                }
-            }
-        }
-        for (reward, values) in self.rewards.iter().zip(&mut self.values).filter(|_| read) {
-            // Each lane has one partial sum for each position in a slice, however many lanes run.
-            let mut partial = [[0.0; WIDTH]; LANES];
-            let slices = reward.as_chunks::<WIDTH>().0.as_chunks::<LANES>().0;
-            for (rewards, blocks) in slices.iter().zip(blocks.as_chunks::<LANES>().0) {
-                for ((sums, reward), block) in partial.iter_mut().zip(rewards).zip(blocks) {
-                    *sums = std::array::from_fn(|index| sums[index] + reward[index] * block[index]);
-                }
-            }
-            for (lane, value) in values[..LANES].iter_mut().enumerate() {
-                *value = partial.as_flattened().iter().skip(lane).step_by(LANES).sum();
-            }
-        }
-    }
 }

@@ -238,13 +238,13 @@ fn lanes_give_the_bits_of_single_solutions() {
         let states = generator.states();
         let initials: Vec<_> = (0..23).map(|_| random.distribution(states)).collect();
         let reward: Vec<f64> = (0..states).map(|_| random.unit() - 0.5).collect();
-        let rewards = [&reward[..], &initials[0][..]];
+        let rewards: Vec<_> = initials.iter().map(|own| [&reward[..], &own[..]]).collect();
         let probes = [
             Probe { reward: 1, when: When::At(0.4) },
             Probe { reward: 0, when: When::Over(0.1, 0.5) },
         ];
-        let vary = |(index, initial)| Query {
-            rewards: &rewards,
+        let vary = |(index, initial): (usize, _)| Query {
+            rewards: &rewards[index],
             probes: &probes[..index % 3],
             sojourn: index % 2 == 0,
             ..query(initial, 0.5 + index as f64, USUAL)
