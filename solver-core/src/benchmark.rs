@@ -1,0 +1,32 @@
+//! What `benches/kernel.rs` needs of the crate's insides.
+
+use phasework_model::net::Submodel;
+use phasework_model::task::Failure;
+
+use crate::generator::{Generator, Scope};
+use crate::{Budget, markov};
+
+/// The chain of a bound net without timers whose initial marking is tangible.
+pub struct Chain(markov::Generator);
+
+impl Chain {
+    pub fn of(net: &Submodel) -> Result<Self, Failure> {
+        let budget = &Budget::unlimited();
+        let scope = Scope { stop: None, fire_timers: false, max_states: u64::MAX, budget };
+        let start = Generator::initial_marking_of(net)?;
+        Ok(Self(Generator::new(net, &[])?.explore(&start, scope)?.take_chain(budget)?))
+    }
+
+    pub fn states(&self) -> usize {
+        self.0.states()
+    }
+
+    pub fn rates(&self) -> usize {
+        self.0.entries()
+    }
+
+    /// A function that takes one step of the uniformized chain, and the bytes that it must move.
+    pub fn stepper(&self) -> Result<(impl FnMut() + Send, u64), Failure> {
+        self.0.stepper()
+    }
+}
