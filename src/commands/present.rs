@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 use phasework_model::request::Request;
-use phasework_model::results::{NoteLevel, Results};
+use phasework_model::results::{Note, NoteLevel, Results};
 use phasework_proto::Client;
 
 use super::destination::Destination;
@@ -12,9 +12,10 @@ use super::model::tell_at;
 use crate::error::{Error, Exit, Result};
 use crate::output::results::View;
 use crate::output::{self, Level, counted, listed};
-use crate::report;
+use crate::{logging, report};
 
 const MOST_FAILURES: usize = 5;
+const MOST_NOTES: usize = 10;
 
 #[derive(Args)]
 #[command(next_help_heading = "Output")]
@@ -65,14 +66,7 @@ impl Presenter {
         results: Results,
     ) -> Result<()> {
         let view = View::new(&results, request.settings.confidence);
-        for note in &results.notes {
-            let level = match note.level {
-                NoteLevel::Detail => Level::Detail,
-                NoteLevel::Info => Level::Note,
-                _ => Level::Warning,
-            };
-            output::tell(level, &note.text);
-        }
+        tell_notes(&results.notes);
         let printed = match self.format {
             Format::Table => output::print(view.text()),
             Format::Json => output::print_json(&results),
@@ -126,6 +120,26 @@ impl Presenter {
             None if request.settings.save_state => Err(Error::failed("the run gave no state")),
             None => Err(Error::mistake("this run was started without --save-state")),
         }
+    }
+}
+
+/// A long list of notes would bury the warnings among them, so its end waits for `-v`.
+fn tell_notes(notes: &[Note]) {
+    let mut plain = 0;
+    for note in notes {
+        plain += usize::from(note.level == NoteLevel::Info);
+        let level = match note.level {
+            NoteLevel::Info if plain <= MOST_NOTES => Level::Note,
+            NoteLevel::Info | NoteLevel::Detail => Level::Detail,
+            _ => Level::Warning,
+        };
+        output::tell(level, &note.text);
+    }
+    if plain > MOST_NOTES && logging::options().verbose == 0 {
+        output::tell(
+            Level::Note,
+            &format!("-v shows {}", counted(plain - MOST_NOTES, "more note")),
+        );
     }
 }
 

@@ -11,7 +11,7 @@ fn decade(x: f64) -> i32 {
     written.split_once('e').and_then(|(_, exponent)| exponent.parse().ok()).unwrap_or(0)
 }
 
-/// `x` rounded to a multiple of `10^place`, with no digit after that one.
+/// `x` rounded to a multiple of `10^place`, with no decimal after that one.
 fn rounded(x: f64, place: i32) -> String {
     let leading = if x == 0.0 { place } else { decade(x) };
     if leading < place {
@@ -22,6 +22,8 @@ fn rounded(x: f64, place: i32) -> String {
         "0".to_owned()
     } else if place <= 0 && leading >= -4 {
         format!("{:.*}", -place as usize, x + 0.0)
+    } else if (0..7).contains(&leading) {
+        format!("{}", (x / power(place)).round() * power(place))
     } else {
         format!("{:.*e}", (leading - place) as usize, x)
     }
@@ -117,7 +119,8 @@ mod tests {
             (1.21, 0.03, "1.21 ± 0.03"),
             (-1.2134, 0.05, "-1.21 ± 0.06"),
             (1.234_567_8e-17, 4e-21, "1.2346e-17 ± 5e-21"),
-            (123_456.0, 700.0, "1.235e5 ± 8e2"),
+            (123_456.0, 700.0, "123500 ± 800"),
+            (1.234_56e11, 7e8, "1.235e11 ± 8e8"),
             (0.0, 0.003, "0.000 ± 0.003"),
             (0.0, 3e-6, "0 ± 3e-6"),
             (-0.004, 0.5, "0.0 ± 0.6"),

@@ -1,6 +1,6 @@
 //! How the model was split: each phase's dependency graph, and the tasks.
 
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 use layout::core::base::Orientation;
 use phasework_model::results::{PhasePlan, Plan, Role};
 
@@ -89,5 +89,11 @@ fn of<'a>(
     });
     let node = |entity: &str| entities.get_index_of(entity).map(|index| node_of[index]);
     let edges = relations.filter_map(|(from, to, link)| Some((node(from)?, node(to)?, link)));
-    Graph { nodes: nodes.collect(), edges: edges.collect() }
+    let mut graph = Graph { nodes: nodes.collect(), edges: edges.collect() };
+    let within: IndexSet<_> = graph.edges.iter().filter(|e| e.0 == e.1).map(|e| e.0).collect();
+    graph.edges.retain(|(from, to, _)| from != to);
+    for node in within {
+        graph.nodes[node].0.push("linked to each other".to_owned());
+    }
+    graph
 }

@@ -41,8 +41,7 @@ pub(crate) fn of_run(request: &Request, results: &Results, timeline: &Timeline) 
     if let Some(optimum) = view.optimum() {
         page.element("p class=optimum", optimum);
     }
-    let notes = results.notes.iter().filter(|note| note.level == NoteLevel::Info);
-    for line in view.legend().iter().chain(notes.map(|note| &note.text).take(MOST_MESSAGES)) {
+    for line in view.legend() {
         page.element("p class=aside", line);
     }
     study::figures(&mut page, &view);
@@ -57,6 +56,7 @@ pub(crate) fn of_run(request: &Request, results: &Results, timeline: &Timeline) 
         section(&mut page, &sensitivity, 0);
     }
 
+    methods(&mut page, results);
     match phasework_coordinator::plan(request) {
         Ok(plan) => decomposition::section(&mut page, &plan),
         Err(failure) => drop(page.element("p class=aside", format!("No plan to show: {failure}"))),
@@ -93,6 +93,23 @@ fn cautions(page: &mut Html, view: &View) {
     }
     for warning in view.warnings() {
         page.element("p class=warning", format!("! {warning}"));
+    }
+}
+
+/// Why each method was chosen, and what it did.
+fn methods(page: &mut Html, results: &Results) {
+    let at = |level| results.notes.iter().filter(move |note| note.level == level);
+    let notes: Vec<_> = at(NoteLevel::Info).chain(at(NoteLevel::Detail)).collect();
+    if !notes.is_empty() {
+        page.element("h2", "Methods").markup("<ul class=aside>");
+        for note in notes.iter().take(MOST_MESSAGES) {
+            page.element("li", &note.text);
+        }
+        if notes.len() > MOST_MESSAGES {
+            let rest = counted(notes.len() - MOST_MESSAGES, "more note");
+            page.element("li", format!("{rest}: --format json has them all"));
+        }
+        page.markup("</ul>\n");
     }
 }
 
