@@ -122,21 +122,6 @@ impl Generator {
         self.rates.bytes() + own as u64 + kernels.sum::<u64>()
     }
 
-    /// The same chain with every rate out of the `stopped` states removed.
-    pub fn stopping_at(&self, stopped: &[bool], budget: &Budget) -> Result<Self, Failure> {
-        budget.admit(2 * self.bytes(), "the chain's generator")?;
-        let mut builder = GeneratorBuilder::new();
-        for (state, &stopped) in stopped.iter().enumerate() {
-            budget.check()?;
-            if stopped {
-                builder.push_row([], 0.0);
-            } else {
-                builder.push_row(self.row(state), self.exit(state));
-            }
-        }
-        Ok(Self { order: self.order.clone(), ..builder.finish(budget)? })
-    }
-
     #[inline]
     pub(super) fn targets(&self, state: usize) -> &[u32] {
         &self.rates.columns[self.rates.span(state)]

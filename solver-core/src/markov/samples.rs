@@ -63,6 +63,13 @@ pub(super) fn chain<R: IntoIterator<Item = (usize, f64)>>(
     builder.finish(&Budget::unlimited()).unwrap()
 }
 
+/// The same chain with every rate out of the `stopped` states removed.
+pub(super) fn stopping_at(generator: &Generator, stopped: &[bool]) -> Generator {
+    chain(stopped.len(), |state| {
+        generator.row(state).filter(move |_| !stopped[state]).map(|(to, rate)| (to as usize, rate))
+    })
+}
+
 /// Births and deaths.
 pub(super) fn line(
     states: usize,

@@ -35,18 +35,23 @@ pub(super) fn balance(
 
     let mut iteration = Iteration::new(generator, tolerance, budget)?;
     let mut found = iteration.run(Patience::Brief)?;
-    let is_enough =
-        |found: Option<Accuracy>| found.is_some_and(|a| a.relative <= tolerance.relative);
+    // Rounding keeps the other methods from doing better than this at such a size.
+    let enough = tolerance.relative.max(1e-11);
+    let is_enough = |found: Option<Accuracy>| found.is_some_and(|found| found.relative <= enough);
     if !is_enough(found)
         && let Some(aggregation) = Aggregation::new(generator, budget)?
     {
-        iteration.aggregate(aggregation);
+        iteration.aggregate(Some(aggregation));
         found = iteration.run(Patience::Brief)?;
     }
     if !is_enough(found) {
         if let Some(solved) = eliminate(1e11)? {
             return Ok(solved);
         }
+        found = iteration.run(Patience::Long)?;
+    }
+    // Aggregation is sure to converge only near the solution.
+    if found.is_none() && iteration.aggregate(None).is_some() {
         found = iteration.run(Patience::Long)?;
     }
     match found {

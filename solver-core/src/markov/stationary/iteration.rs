@@ -71,8 +71,9 @@ impl<'a> Iteration<'a> {
         Ok(Self { cycle, tolerance, solution })
     }
 
-    pub fn aggregate(&mut self, aggregation: Aggregation) {
-        self.cycle.aggregation = Some(aggregation);
+    /// Returns the aggregation that was in use.
+    pub fn aggregate(&mut self, aggregation: Option<Aggregation>) -> Option<Aggregation> {
+        std::mem::replace(&mut self.cycle.aggregation, aggregation)
     }
 
     /// The accuracy reached, or `None` if nothing can be said of it.

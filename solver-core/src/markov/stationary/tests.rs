@@ -153,11 +153,8 @@ fn iteration_agrees_with_elimination_or_says_nothing() {
         let generator = chain(states, |state| rows[state].clone());
         let truth = settle(&generator, RARE);
         let mut iteration = Iteration::new(&generator, RARE, &budget).unwrap();
-        if let Some(aggregation) =
-            Aggregation::new(&generator, &budget).unwrap().filter(|_| seed % 2 == 0)
-        {
-            iteration.aggregate(aggregation);
-        }
+        iteration
+            .aggregate(Aggregation::new(&generator, &budget).unwrap().filter(|_| seed % 2 == 0));
         if let Some(accuracy) = iteration.run(Patience::Brief).unwrap() {
             let found: Vec<f64> = iteration.into_weights().into_iter().map(Wide::narrow).collect();
             assert_covered(&found, accuracy, &truth.distribution, truth.accuracy.relative);
@@ -195,8 +192,7 @@ fn a_nearly_decomposable_chain_fools_no_iteration() {
 fn a_large_system_that_rarely_fails_has_the_mean_time_of_its_lumped_chain() {
     let (count, fail) = (13, 1e-2);
     let stopped: Vec<bool> = (0..1_u32 << count).map(|state| state.count_ones() >= 12).collect();
-    let whole =
-        units(&vec![(fail, 1.0); count]).stopping_at(&stopped, &Budget::unlimited()).unwrap();
+    let whole = stopping_at(&units(&vec![(fail, 1.0); count]), &stopped);
     let lumped = line(13, |down| (count - down) as f64 * fail, |down| (down % 12) as f64);
     let (found, truth) = (absorb(&whole), absorb(&lumped).sojourn.iter().sum::<f64>());
     assert!(truth > 1e21 && found.sojourn_accuracy.relative < 1e-8);

@@ -30,10 +30,10 @@ impl Alpha {
                 // The weights are divided by the width, and so is what they miss.
                 let tail = tail * ((high - low) / high) * (pace * high).min(1.0) / 256.0;
                 let (mut weights, relative) = interval(pace, low, high, tail.max(1e-307));
-                weights
-                    .values
-                    .splice(..0, vec![weights.before; usize::from(low == 0.0) * weights.first]);
-                (weights.before, weights.first) = (0.0, usize::from(low != 0.0) * weights.first);
+                if weights.before > 0.0 {
+                    let values = (0..weights.end()).map(|step| weights.at(step)).collect();
+                    weights = Weights { before: 0.0, first: 0, values };
+                }
                 weights.values.iter_mut().for_each(|weight| *weight /= high - low);
                 (weights, relative)
             }

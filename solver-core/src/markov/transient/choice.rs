@@ -17,6 +17,8 @@ const MOST_COST: f64 = 2e13;
 const MOST_STEPS: f64 = 2e9;
 /// Each alpha factor of a general delay is stored.
 const MOST_ALPHA_FACTORS: f64 = 3e7;
+/// About what rounding leaves in the other methods.
+const OTHERS_ROUNDING: f64 = 1e-10;
 /// Below this cost, no elimination is looked into.
 const QUICK: f64 = 2e8;
 
@@ -57,7 +59,7 @@ pub(super) fn choose(
         Delay::Uniform { .. } => (MOST_ALPHA_FACTORS, 10.0 * steps),
         Delay::Smooth(_) => (MOST_ALPHA_FACTORS, 2000.0 * steps),
     };
-    let mut walking = preparing + vectors * (1500.0 + steps * (60.0 + 0.4 * entries + states));
+    let mut walking = preparing + vectors * (1500.0 + steps * step_cost(generator));
     if steps > most_steps {
         walking = f64::INFINITY;
     }
@@ -65,7 +67,7 @@ pub(super) fn choose(
     let rounding = steps
         * ROUNDING
         * (4.0 + roundings_in_sum(2 * generator.entries() / generator.states().max(1)));
-    let is_rough = steps > 1000.0 && 4.0 * vectors * rounding > tolerance.relative;
+    let is_rough = rounding > (tolerance.relative / 4.0).max(OTHERS_ROUNDING);
     let mut best =
         (if is_rough { walking.max(MOST_COST) } else { walking }, Method::Uniformization);
 
@@ -103,16 +105,34 @@ pub(super) fn choose(
         }
     }
 
-    if matches!(best.1, Method::Uniformization) && walking / vectors > MOST_COST || jumps.is_nan() {
+    if best.0.is_infinite() || jumps.is_nan() {
         let cause = match delay {
             Delay::Smooth(_) => "the far tail of a delay",
             _ => "the time",
         };
-        return Err(Failure::unsolved(format!(
-            "the chain is too stiff for its {states} states: its fastest rate times {cause} is {jumps:.1e}"
-        )));
+        return Err(too_stiff(generator, cause, jumps));
     }
     Ok(best.1)
+}
+
+fn step_cost(generator: &Generator) -> f64 {
+    60.0 + 0.4 * generator.entries() as f64 + generator.states() as f64
+}
+
+/// A walk that is too long to finish may still settle, so it gets a few minutes before it fails.
+pub(super) fn check_walk(generator: &Generator, step: usize, end: usize) -> Result<(), Failure> {
+    let cost = step_cost(generator);
+    if end as f64 * cost > MOST_COST && step as f64 * cost > MOST_COST / 100.0 {
+        return Err(too_stiff(generator, "the time", end as f64));
+    }
+    Ok(())
+}
+
+fn too_stiff(generator: &Generator, cause: &str, jumps: f64) -> Failure {
+    let states = generator.states();
+    Failure::unsolved(format!(
+        "the chain is too stiff for its {states} states: its fastest rate times {cause} is {jumps:.1e}"
+    ))
 }
 
 /// The binary logarithm, rounded up and at least 0. No library function: those differ by machine.

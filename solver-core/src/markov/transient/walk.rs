@@ -2,6 +2,7 @@
 
 use phasework_model::task::Failure;
 
+use super::choice::check_walk;
 use super::poisson::Weights;
 use super::settling::Settled;
 use super::tally::Tally;
@@ -98,6 +99,7 @@ pub(super) fn walk<const LANES: usize>(
             if settled.is_some() {
                 break;
             }
+            check_walk(generator, step, end)?;
         }
         std::mem::swap(&mut current, &mut next);
     }

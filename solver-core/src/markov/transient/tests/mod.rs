@@ -165,7 +165,7 @@ fn a_settled_walk_is_finished_in_closed_form() {
     let mut rates = vec![(1e-3, 1.0); 11];
     rates.push((1e-18, 0.0));
     let stopped: Vec<bool> = (0..1 << 12).map(|state| state >> 11 == 1).collect();
-    let generator = units(&rates).stopping_at(&stopped, &Budget::unlimited()).unwrap();
+    let generator = stopping_at(&units(&rates), &stopped);
     let (initial, failed) =
         (start_in(0, 1 << 12), stopped.iter().map(|&s| f64::from(s)).collect::<Vec<_>>());
     let probes = [When::At(2e5), When::Over(1e5, 3e5)].map(|when| Probe { reward: 0, when });
