@@ -7,7 +7,7 @@
 
 use phasework_model::expr::Node;
 use phasework_model::ids::{ExprId, QueryId, TransitionId};
-use phasework_model::net::{Case, Flow, Submodel, Timing};
+use phasework_model::net::{Case, Flow, Place, Query, Submodel, Timing, Transition};
 use phasework_model::task::numeric::Distribution;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -132,28 +132,43 @@ impl Cone {
         covers(&self.places, &other.places) && covers(&self.transitions, &other.transitions)
     }
 
-    /// The net in which nothing outside the cone has tokens or fires. Everything keeps its number.
-    pub fn reduce(&self, net: &Submodel) -> Submodel {
-        let mut net = net.clone();
-        let zero = net.exprs.constant(0.0);
-        for (place, _) in net.places.iter_mut().zip(&self.places).filter(|(_, kept)| !**kept) {
-            place.initial = zero;
-        }
-        for (transition, kept) in net.transitions.iter_mut().zip(&self.transitions) {
-            if !kept {
-                (transition.guard, transition.priority) = (zero, zero);
-                transition.timing = Timing::Rate { rate: zero, servers: None };
-                transition.inputs.clear();
-                let (outputs, assignments) = (Vec::new(), Vec::new());
-                transition.cases = vec![Case { probability: None, outputs, assignments }];
-            }
-            for case in &mut transition.cases {
-                let kept = |flow: &Flow| self.places[flow.place.index()];
-                case.outputs.retain(kept);
-                case.assignments.retain(kept);
-            }
-        }
-        net
+    /// The net in which nothing outside the cone has tokens or fires. Everything keeps its number,
+    /// and only the cone and `queries` their names.
+    pub fn reduce(&self, net: &Submodel, queries: &[QueryId]) -> Submodel {
+        let mut exprs = net.exprs.clone();
+        let zero = exprs.constant(0.0);
+        let places = net.places.iter().zip(&self.places).map(|(place, kept)| match kept {
+            true => place.clone(),
+            false => Place { name: String::new(), initial: zero, ..*place },
+        });
+        let transitions =
+            net.transitions.iter().zip(&self.transitions).map(|(transition, kept)| {
+                if !kept {
+                    let case =
+                        Case { probability: None, outputs: Vec::new(), assignments: Vec::new() };
+                    return Transition {
+                        name: String::new(),
+                        inputs: Vec::new(),
+                        guard: zero,
+                        timing: Timing::Rate { rate: zero, servers: None },
+                        priority: zero,
+                        cases: vec![case],
+                        ..*transition
+                    };
+                }
+                let mut transition = transition.clone();
+                for case in &mut transition.cases {
+                    let kept = |flow: &Flow| self.places[flow.place.index()];
+                    case.outputs.retain(kept);
+                    case.assignments.retain(kept);
+                }
+                transition
+            });
+        let nameless = net.queries.iter().map(|query| Query { name: String::new(), ..*query });
+        let mut named: Vec<Query> = nameless.collect();
+        queries.iter().for_each(|id| named[id.index()] = net.queries[id.index()].clone());
+        let (places, transitions) = (places.collect(), transitions.collect());
+        Submodel { exprs, places, transitions, phases: net.phases.clone(), queries: named }
     }
 
     /// The distribution of the cone's places.

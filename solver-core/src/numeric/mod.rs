@@ -180,9 +180,10 @@ fn solve_team(
         }
         let bundles = groups(units.iter().map(|(_, unit)| (&unit.strand, &unit.subnet.cone)));
         let solved = bundles.par_iter().flat_map_iter(|bundle| {
-            let assignments = bundle.iter().map(|index| {
+            let nets: Vec<_> = bundle.iter().map(|index| units[*index].1.net()).collect();
+            let assignments = bundle.iter().zip(&nets).map(|(index, net)| {
                 let (member, unit) = &units[*index];
-                unit.assignment(tasks[*member].job, tasks[*member].ports, budget)
+                unit.assignment(net, tasks[*member].job, tasks[*member].ports, budget)
             });
             let assignments: Vec<Assignment<'_>> = assignments.collect();
             let reports = match units[bundle[0]].1.strand.method {

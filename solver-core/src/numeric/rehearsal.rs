@@ -20,7 +20,7 @@ pub(super) fn rehearse(
     job: &NumericJob,
     budget: &Budget,
 ) -> Result<(), Failure> {
-    let assignment = whole.assignment(queries, job, budget);
+    let assignment = whole.assignment(&whole.source, queries, job, budget);
     let assignment = Assignment { max_states: REHEARSED_STATES, ..assignment };
     let failure = match whole.shape().ok() {
         Some(shape) => match phased::rehearse(assignment, shape) {
@@ -33,7 +33,7 @@ pub(super) fn rehearse(
 }
 
 fn explore_with_timers_held(whole: &Subnet, budget: &Budget) -> Result<(), Failure> {
-    let (generator, mut outcomes) = (Generator::new(&whole.net, &[])?, Outcomes::default());
+    let (generator, mut outcomes) = (Generator::new(&whole.source, &[])?, Outcomes::default());
     whole.rows.first().map_or(Ok(()), |(marking, _)| generator.start(marking, &mut outcomes))?;
     let Some(first) = outcomes.iter().next() else { return Ok(()) };
     // A timer of no length would be overtaken by firings that cannot happen.

@@ -1,5 +1,6 @@
 //! Which method takes which query, on which part of the net.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -17,7 +18,8 @@ use crate::phased::Shape;
 /// A net, or a cone of it, with the markings that it starts in.
 pub(super) struct Subnet {
     pub cone: Cone,
-    pub net: Arc<Submodel>,
+    /// The whole net.
+    pub source: Arc<Submodel>,
     pub rows: Distribution,
     pub reduced: bool,
 }
@@ -45,23 +47,31 @@ impl Subnet {
             Start::Fresh { state, .. } => starting_rows(net, state.as_ref())?,
             Start::Resumed(_) => Vec::new(),
         };
-        Ok(Self { cone: influences.whole(), net: net.clone(), rows, reduced: false })
+        Ok(Self { cone: influences.whole(), source: net.clone(), rows, reduced: false })
     }
 
     pub fn within(&self, cone: Cone) -> Self {
-        let (net, rows) = (Arc::new(cone.reduce(&self.net)), cone.marginal(&self.rows));
-        Self { cone, net, rows, reduced: true }
+        Self { rows: cone.marginal(&self.rows), cone, source: self.source.clone(), reduced: true }
+    }
+
+    /// The net on which `queries` are solved. It is made when needed, since there may be thousands.
+    pub fn net(&self, queries: &[QueryId]) -> Cow<'_, Submodel> {
+        match self.reduced {
+            true => Cow::Owned(self.cone.reduce(&self.source, queries)),
+            false => Cow::Borrowed(&self.source),
+        }
     }
 
     /// From time zero.
     pub fn assignment<'a>(
         &'a self,
+        net: &'a Submodel,
         queries: &'a [QueryId],
         job: &NumericJob,
         budget: &'a Budget,
     ) -> Assignment<'a> {
         Assignment {
-            net: &self.net,
+            net,
             queries,
             origin: Origin::Markings(&self.rows),
             save_state: false,
@@ -74,20 +84,25 @@ impl Subnet {
 
     /// The error says why it is neither a plain chain nor strictly phased.
     pub fn shape(&self) -> Result<Shape, Phrase> {
-        let shape = Shape::of(&self.net)?;
+        let shape = Shape::of(&self.net(&[]))?;
         let admitted = self.rows.iter().all(|(marking, _)| shape.admits(marking));
         admitted.then_some(shape).ok_or_else(|| Phrase::new("several phases run at once"))
     }
 }
 
 impl Unit {
+    pub fn net(&self) -> Cow<'_, Submodel> {
+        self.subnet.net(&self.strand.queries)
+    }
+
     pub fn assignment<'a>(
         &'a self,
+        net: &'a Submodel,
         job: &NumericJob,
         ports: &'a [&'a [u8]],
         budget: &'a Budget,
     ) -> Assignment<'a> {
-        let fresh = self.subnet.assignment(&self.strand.queries, job, budget);
+        let fresh = self.subnet.assignment(net, &self.strand.queries, job, budget);
         let origin = if ports.is_empty() { fresh.origin } else { Origin::Ports(ports) };
         Assignment { origin, save_state: self.strand.save_state, ..fresh }
     }
@@ -120,7 +135,7 @@ impl Routes {
         queries: &[QueryId],
         save_state: bool,
     ) -> Self {
-        let net = &*whole.net;
+        let net = &*whole.source;
         let mut groups: Vec<(Cone, Vec<QueryId>)> = Vec::new();
         if save_state {
             groups.push((influences.whole(), Vec::new()));
@@ -154,7 +169,7 @@ impl Routes {
 
     /// No queries stand for the saved state.
     fn route(&mut self, subnet: &Arc<Subnet>, queries: &[QueryId]) {
-        let net = &*subnet.net;
+        let net = &*subnet.source;
         let shape = subnet.shape();
         let strict = shape.as_ref().is_ok_and(|shape| !shape.random_phases);
         if queries.is_empty() {
@@ -176,12 +191,19 @@ impl Routes {
     }
 
     fn add(&mut self, method: Method, subnet: &Arc<Subnet>, query: QueryId) {
-        let net = &*subnet.net;
+        let net = &*subnet.source;
+        let horizon = |query: &QueryId| net.queries[query.index()].form.horizon();
         let takes = |unit: &&mut Unit| {
+            // A larger net gives the query for nothing only if it is solved for that time anyway.
+            let gives = || {
+                method == Method::Phased
+                    && unit.subnet.cone.contains(&subnet.cone)
+                    && unit.strand.queries.iter().any(|other| horizon(other) == horizon(&query))
+            };
             let stop = || unit.strand.queries.first().and_then(|first| awaited(net, *first));
             unit.strand.method == method
                 && (method == Method::Components || stop() == awaited(net, query))
-                && (Arc::ptr_eq(&unit.subnet, subnet) || unit.subnet.cone.contains(&subnet.cone))
+                && (Arc::ptr_eq(&unit.subnet, subnet) || unit.subnet.cone == subnet.cone || gives())
         };
         match self.units.iter_mut().rev().find(takes) {
             Some(unit) => unit.strand.queries.push(query),
@@ -198,7 +220,7 @@ impl Routes {
     /// Finds other ways for a unit that could not be solved phase by phase. Without a `reason`, it
     /// still can as far as fixed times go.
     pub fn reroute(&mut self, unit: &Unit, reason: Option<&Phrase>) {
-        let (net, subnet) = (&*unit.subnet.net, &unit.subnet);
+        let (net, subnet) = (&*unit.subnet.source, &unit.subnet);
         if unit.strand.save_state {
             self.open(Method::Components, subnet).save_state = true;
         }

@@ -30,6 +30,7 @@ pub(super) struct Matrix {
     layout: Rc<Layout>,
     /// Target, source and probability, by target.
     entries: Vec<(u32, u32, f64)>,
+    rounding: Accuracy,
 }
 
 /// A matrix in the making.
@@ -48,7 +49,10 @@ impl Draft {
         let (layout, positions) = Layout::of(&self.states, memo);
         self.entries.iter_mut().for_each(|entry| entry.0 = positions[entry.0 as usize]);
         self.entries.sort_by_key(|entry| entry.0);
-        Matrix { layout, entries: self.entries }
+        let only_moves =
+            self.entries.len() == layout.len && self.entries.iter().all(|it| it.2 == 1.0);
+        let rounding = if only_moves { Accuracy::default() } else { ROUNDING };
+        Matrix { layout, entries: self.entries, rounding }
     }
 
     fn bytes(&self) -> u64 {
@@ -72,7 +76,7 @@ impl Matrix {
         Vector {
             layout: self.layout.clone(),
             probabilities: sums,
-            accuracy: accuracy.then(ROUNDING),
+            accuracy: accuracy.then(self.rounding),
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod diagram;
 mod partition;
+mod remainder;
 mod terms;
 
 use std::sync::Arc;
@@ -64,7 +65,7 @@ pub(super) fn solve(
     job: &NumericJob,
     budget: &Budget,
 ) -> Result<Report, Failure> {
-    let net = &*whole.net;
+    let net = &*whole.source;
     if job.cut_phases || whole.rows.len() != 1 || !has_no_draws(net) {
         return Ok(Report::default());
     }
@@ -112,12 +113,12 @@ fn solve_parts(
     job: &NumericJob,
     budget: &Budget,
 ) -> Result<Option<(Vec<Share>, Vec<Phrase>)>, Failure> {
-    let first = whole.net.queries.len();
+    let first = whole.source.queries.len();
     let parts: Vec<QueryId> = (first..extended.queries.len()).map(QueryId::new).collect();
     let net = Arc::new(extended);
     let subnet = Subnet {
         cone: whole.cone.clone(),
-        net: net.clone(),
+        source: net.clone(),
         rows: whole.rows.clone(),
         reduced: false,
     };
@@ -127,7 +128,8 @@ fn solve_parts(
     {
         return Ok(None);
     }
-    let solve = |unit: &Unit| phased::solve(&[unit.assignment(job, &[], budget)], Cuts::Never);
+    let solve =
+        |unit: &Unit| phased::solve(&[unit.assignment(&unit.net(), job, &[], budget)], Cuts::Never);
     let reports: Vec<Result<Report, Halt>> = routes.units.par_iter().flat_map_iter(solve).collect();
     let (mut shares, mut details) = (vec![Share::default(); parts.len()], Vec::new());
     for report in reports {
@@ -179,7 +181,7 @@ impl Rule {
 impl Planner<'_> {
     /// For queries of one form and one expression.
     fn recipe(&mut self, alike: &[QueryId]) -> Result<Option<Recipe>, Failure> {
-        let net = &*self.whole.net;
+        let net = &*self.whole.source;
         let form = net.queries[alike[0].index()].form;
         let Some(root) = form.observed().filter(|_| !matches!(form, Form::TimeTo { .. })) else {
             return Ok(None);
@@ -187,7 +189,7 @@ impl Planner<'_> {
         if net.exprs.places_read([root]).len() < 2 {
             return Ok(None);
         }
-        let reads = partition(&self.influences.of_exprs(&[root]).reduce(net));
+        let reads = partition(&self.influences.of_exprs(&[root]).reduce(net, &[]));
         let Some(reads) = reads.filter(|reads| reads[root.index()] == Reads::Several) else {
             return Ok(None);
         };
@@ -249,7 +251,7 @@ impl Planner<'_> {
         reads: &[Reads],
         alike: &[QueryId],
     ) -> Result<Option<Vec<Variable>>, Failure> {
-        let variables = atoms(&self.whole.net.exprs, root, reads).into_iter().map(|atoms| {
+        let variables = atoms(&self.whole.source.exprs, root, reads).into_iter().map(|atoms| {
             Ok(self.survey(&atoms, alike, true)?.map(|(_, classes)| Variable { atoms, classes }))
         });
         variables.collect()
@@ -257,7 +259,7 @@ impl Planner<'_> {
 
     /// For each class of each variable, the condition that it holds.
     fn conditions(&mut self, variables: &[Variable]) -> Vec<ExprId> {
-        let exprs = self.exprs.get_or_insert_with(|| self.whole.net.exprs.clone());
+        let exprs = self.exprs.get_or_insert_with(|| self.whole.source.exprs.clone());
         let mut conditions = Vec::new();
         for Variable { atoms, classes } in variables {
             for values in classes {
@@ -282,7 +284,7 @@ impl Planner<'_> {
     ) -> Result<Option<(usize, Vec<Vec<f64>>)>, Failure> {
         let subnet = self.whole.within(self.influences.of_exprs(atoms));
         let compiled: Vec<Compiled> =
-            atoms.iter().map(|id| Compiled::new(&subnet.net.exprs, *id)).collect();
+            atoms.iter().map(|id| Compiled::new(&subnet.source.exprs, *id)).collect();
         let (mut known, mut classes) = (HashSet::<Vec<u64>>::new(), Vec::<Vec<f64>>::new());
         let (mut bits, mut sound) = (Vec::new(), true);
         let mut see = |state: &[u32]| {
@@ -295,7 +297,8 @@ impl Planner<'_> {
                 classes.push(values);
             }
         };
-        let assignment = subnet.assignment(alike, self.job, self.budget);
+        let net = subnet.net(alike);
+        let assignment = subnet.assignment(&net, alike, self.job, self.budget);
         let states = if classify {
             unless_halted(phased::survey(assignment, Some(&mut see)))?
         } else {
