@@ -127,6 +127,10 @@ impl Cone {
         self.places.iter().chain(&self.transitions).filter(|kept| **kept).count()
     }
 
+    pub fn fires_as(&self, other: &Self) -> bool {
+        self.transitions == other.transitions
+    }
+
     pub fn contains(&self, other: &Self) -> bool {
         let covers = |own: &[bool], others: &[bool]| own.iter().zip(others).all(|(a, b)| a >= b);
         covers(&self.places, &other.places) && covers(&self.transitions, &other.transitions)

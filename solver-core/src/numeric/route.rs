@@ -112,6 +112,18 @@ fn has_fixed_time(net: &Submodel, query: QueryId) -> bool {
     matches!(net.queries[query.index()].form.horizon(), Time::At(_))
 }
 
+/// Whether solving for one query passes the time of another.
+fn looks_as_far(net: &Submodel, one: QueryId, other: QueryId) -> bool {
+    match [one, other].map(|query| net.queries[query.index()].form.horizon()) {
+        [Time::At(one), Time::At(other)] => {
+            net.exprs.as_constant(one) >= net.exprs.as_constant(other)
+        }
+        [Time::At(_), _] => false,
+        [_, Time::At(_)] => !net.phases.is_empty(),
+        _ => true,
+    }
+}
+
 fn awaited(net: &Submodel, query: QueryId) -> Option<ExprId> {
     match net.queries[query.index()].form {
         Form::Reach { condition, .. } | Form::TimeTo { condition } => Some(condition),
@@ -192,13 +204,15 @@ impl Routes {
 
     fn add(&mut self, method: Method, subnet: &Arc<Subnet>, query: QueryId) {
         let net = &*subnet.source;
-        let horizon = |query: &QueryId| net.queries[query.index()].form.horizon();
         let takes = |unit: &&mut Unit| {
-            // A larger net gives the query for nothing only if it is solved for that time anyway.
+            // A larger net gives the query for little if it goes as far anyway. A mission also does
+            // if it only has more places, and then has one set of branching vectors.
             let gives = || {
+                let (larger, others) = (&unit.subnet.cone, &unit.strand.queries);
                 method == Method::Phased
-                    && unit.subnet.cone.contains(&subnet.cone)
-                    && unit.strand.queries.iter().any(|other| horizon(other) == horizon(&query))
+                    && larger.contains(&subnet.cone)
+                    && ((!net.phases.is_empty() && larger.fires_as(&subnet.cone))
+                        || others.iter().any(|other| looks_as_far(net, *other, query)))
             };
             let stop = || unit.strand.queries.first().and_then(|first| awaited(net, *first));
             unit.strand.method == method
