@@ -37,17 +37,18 @@ fn the_branching_vectors_are_those_of_the_paper() {
 }
 
 #[test]
-fn a_long_vector_shows_its_likeliest_markings() {
+fn a_vector_shows_its_likeliest_markings_and_no_place_that_was_left_out() {
     let sandbox = Sandbox::new();
     sandbox.write(
         "m.pw",
-        "phase A for 3 phase B for 1 place n
-         transition t: none -> n rate 1 when n < 1499
+        "phase A for 3 phase B for 1 place n, unread
+         transition t: none -> n + unread rate 1 when n < 1499
          measure m = mean(n at end)",
     );
     let results = sandbox.json(&["run", "m.pw", "--cut-phases"]);
     let listed = sandbox.json(&["results", results["run"].as_str().unwrap(), "--intermediate"]);
     let vector = &listed["intermediate"].as_array().unwrap()[0];
+    assert_eq!(vector["columns"], serde_json::json!(["A", "B", "n", "probability"]));
     let rows = vector["rows"].as_array().unwrap();
     assert_eq!((rows.len(), &vector["omitted_rows"]), (1000, &Value::from(500)));
     let likeliest = rows[0].as_array().unwrap().last().unwrap().as_f64().unwrap();

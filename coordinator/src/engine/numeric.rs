@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use phasework_model::ids::QueryId;
+use phasework_model::ids::{PlaceId, QueryId};
 use phasework_model::net::{Delay, Form, Timing, Transition};
 use phasework_model::request::{StateTable, Table};
 use phasework_model::results::{Intermediate, NoteLevel};
@@ -249,9 +249,12 @@ impl Attempt<'_> {
             // Such a vector holds only the paths on which the condition has not yet held.
             told.to = format!("{} (for {})", told.to, query.name);
         }
-        let names = submodel.places.iter().map(|place| place.name.clone());
-        let rows = preview.rows.into_iter().map(|(marking, probability)| {
-            marking.into_iter().map(f64::from).chain([probability]).collect()
+        let is_kept =
+            |place: &usize| preview.omitted_places.binary_search(&PlaceId::new(*place)).is_err();
+        let places: Vec<usize> = (0..submodel.places.len()).filter(is_kept).collect();
+        let names = places.iter().map(|place| submodel.places[*place].name.clone());
+        let rows = preview.rows.iter().map(|(marking, probability)| {
+            places.iter().map(|place| f64::from(marking[*place])).chain([*probability]).collect()
         });
         told.table =
             Table { columns: names.chain(["probability".into()]).collect(), rows: rows.collect() };

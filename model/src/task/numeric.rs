@@ -124,6 +124,8 @@ pub struct Preview {
     pub time: Option<f64>,
     pub rows: Distribution,
     pub omitted_rows: u64,
+    /// Places that were left out of the net, ascending. Their tokens in `rows` mean nothing.
+    pub omitted_places: Vec<PlaceId>,
 }
 
 impl Preview {

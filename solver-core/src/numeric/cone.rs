@@ -6,7 +6,7 @@
 //! the cone's places follow the same law without it.
 
 use phasework_model::expr::Node;
-use phasework_model::ids::{ExprId, QueryId, TransitionId};
+use phasework_model::ids::{ExprId, PlaceId, QueryId, TransitionId};
 use phasework_model::net::{Case, Flow, Place, Query, Submodel, Timing, Transition};
 use phasework_model::task::numeric::Distribution;
 
@@ -125,6 +125,10 @@ impl<'a> Influences<'a> {
 impl Cone {
     pub fn size(&self) -> usize {
         self.places.iter().chain(&self.transitions).filter(|kept| **kept).count()
+    }
+
+    pub fn places_outside(&self) -> Vec<PlaceId> {
+        (0..self.places.len()).filter(|place| !self.places[*place]).map(PlaceId::new).collect()
     }
 
     pub fn fires_as(&self, other: &Self) -> bool {

@@ -15,9 +15,7 @@ use hashbrown::HashMap;
 use phasework_model::expr::Node;
 use phasework_model::ids::QueryId;
 use phasework_model::net::{Delay, Submodel, Timing};
-use phasework_model::task::numeric::{
-    Distribution, Method, NumericJob, NumericSummary, Start, Strand,
-};
+use phasework_model::task::numeric::{Distribution, Method, NumericJob, NumericSummary, Start};
 use phasework_model::task::{Failure, Output, encode};
 use rayon::prelude::*;
 
@@ -126,7 +124,7 @@ impl Progress {
 
     fn enter(&mut self, unit: &Unit, report: Result<Report, Halt>) -> Result<(), Failure> {
         match report {
-            Ok(report) => self.take(&unit.strand, report),
+            Ok(report) => self.take(unit, report),
             Err(Halt::Failed(failure)) => return Err(failure),
             Err(Halt::Unbounded) => self.routes.reroute(unit, None),
             // Other tasks may already have given shares, which another method would give again.
@@ -141,13 +139,14 @@ impl Progress {
         Ok(())
     }
 
-    fn take(&mut self, strand: &Strand, report: Report) {
+    fn take(&mut self, unit: &Unit, report: Report) {
         self.summary.shares.extend(report.shares);
         self.summary.declined.extend(report.declined);
         self.summary.details.extend(report.details);
         self.state.extend(report.state);
-        for (handover, port) in report.handovers {
-            self.summary.handovers.push((strand.clone(), handover));
+        for (mut handover, port) in report.handovers {
+            handover.preview.omitted_places = unit.subnet.cone.places_outside();
+            self.summary.handovers.push((unit.strand.clone(), handover));
             self.ports.push(port);
         }
     }

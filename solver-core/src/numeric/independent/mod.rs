@@ -48,6 +48,14 @@ enum Rule {
     AnyOf,
 }
 
+struct Parts {
+    shares: Vec<Share>,
+    details: Vec<Phrase>,
+}
+
+/// The lists of values that a subnet's atoms can take together.
+type Classes = Vec<Vec<f64>>;
+
 struct Planner<'a> {
     whole: &'a Subnet,
     influences: &'a Influences<'a>,
@@ -90,7 +98,8 @@ pub(super) fn solve(
             }));
         }
     }
-    let Some((parts, mut details)) = solve_parts(whole, extended, job, budget)? else {
+    let Some(Parts { shares: parts, mut details }) = solve_parts(whole, extended, job, budget)?
+    else {
         return Ok(Report::default());
     };
     let mut parts = &parts[..];
@@ -112,7 +121,7 @@ fn solve_parts(
     extended: Submodel,
     job: &NumericJob,
     budget: &Budget,
-) -> Result<Option<(Vec<Share>, Vec<Phrase>)>, Failure> {
+) -> Result<Option<Parts>, Failure> {
     let first = whole.source.queries.len();
     let parts: Vec<QueryId> = (first..extended.queries.len()).map(QueryId::new).collect();
     let net = Arc::new(extended);
@@ -138,7 +147,7 @@ fn solve_parts(
         details.extend(report.details);
     }
     details.dedup();
-    Ok(Some((shares, details)))
+    Ok(Some(Parts { shares, details }))
 }
 
 fn unless_halted<T>(result: Result<T, Halt>) -> Result<Option<T>, Failure> {
@@ -281,11 +290,11 @@ impl Planner<'_> {
         atoms: &[ExprId],
         alike: &[QueryId],
         classify: bool,
-    ) -> Result<Option<(usize, Vec<Vec<f64>>)>, Failure> {
+    ) -> Result<Option<(usize, Classes)>, Failure> {
         let subnet = self.whole.within(self.influences.of_exprs(atoms));
         let compiled: Vec<Compiled> =
             atoms.iter().map(|id| Compiled::new(&subnet.source.exprs, *id)).collect();
-        let (mut known, mut classes) = (HashSet::<Vec<u64>>::new(), Vec::<Vec<f64>>::new());
+        let (mut known, mut classes) = (HashSet::<Vec<u64>>::new(), Classes::new());
         let (mut bits, mut sound) = (Vec::new(), true);
         let mut see = |state: &[u32]| {
             bits.clear();
