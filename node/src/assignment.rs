@@ -16,7 +16,9 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
 
-use crate::{Node, Solver};
+use crate::Node;
+
+type Solver = fn(&Program, &[Task<'_>], &Budget) -> Vec<Result<Output, Failure>>;
 
 /// Decoded when first needed, on a solver's thread.
 pub(crate) struct SharedProgram {
@@ -52,9 +54,10 @@ pub(crate) async fn carry_out(
         Some(Err(failure)) => vec![Some(Err(failure)); tasks.len()],
         Some(Ok(inputs)) => {
             let (sender, mut solved) = oneshot::channel();
-            let (solver, batch, shared) = (node.solver, tasks.clone(), budget.clone());
+            let (batch, shared) = (tasks.clone(), budget.clone());
             node.pool.spawn(move || {
-                let solved = solve(solver, &program, &batch, &inputs, &shared);
+                let solved =
+                    solve(phasework_solver_core::solve, &program, &batch, &inputs, &shared);
                 drop((inputs, shared));
                 let _ = sender.send(solved);
             });
@@ -261,5 +264,51 @@ async fn pause(node: &Node, backoff: &mut Backoff, status: &Status) {
     tokio::select! {
         () = backoff.pause() => {}
         () = node.rejoined.notified() => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Answers with each task's input, and panics at one that says so.
+    fn echo(_: &Program, tasks: &[Task<'_>], _: &Budget) -> Vec<Result<Output, Failure>> {
+        let answer = |task: &Task<'_>| {
+            assert!(task.inputs[0] != b"panic", "on purpose");
+            Ok(Output { summary: task.inputs[0].into(), ports: Vec::new() })
+        };
+        tasks.iter().map(answer).collect()
+    }
+
+    #[test]
+    fn a_panic_or_a_lost_input_costs_only_its_own_task() {
+        // Zeros decode to a program, and to a job, with nothing in it.
+        let empty = Bytes::from_static(&[0; 256]);
+        let inputs = [Some("a"), Some("panic"), None, Some("b"), Some("c"), Some("panic")];
+        let tasks = inputs.map(|data| v1::Task {
+            job: empty.clone(),
+            inputs: vec![v1::Input { data: data.map(Bytes::from), ..Default::default() }],
+            ..Default::default()
+        });
+        let program = SharedProgram::new(empty);
+        let solved = solve(echo, &program, &tasks, &Inputs::new(), &Budget::unlimited());
+        let told = solved.into_iter().map(|solved| match solved {
+            None => "lost".into(),
+            Some(Ok(output)) => String::from_utf8(output.summary).unwrap(),
+            Some(Err(failure)) => failure.message,
+        });
+        let panic = "internal error in the solver: on purpose";
+        assert_eq!(told.collect::<Vec<_>>(), ["a", panic, "lost", "b", "c", panic]);
+    }
+
+    #[test]
+    fn packing_keeps_the_bytes_in_order_and_the_chunks_small() {
+        let lengths = [0, 5, CHUNK_BYTES, 7, 2 * CHUNK_BYTES + 3, CHUNK_BYTES - 1, 1, 0];
+        let parts = lengths.iter().zip(1..).map(|(&length, byte)| Bytes::from(vec![byte; length]));
+        let parts: Vec<Bytes> = parts.collect();
+        let chunks = pack(parts.clone());
+        assert!(chunks.concat() == parts.concat());
+        assert!(chunks.iter().all(|chunk| (1..=CHUNK_BYTES).contains(&chunk.len())));
+        assert_eq!(pack(Vec::new()).len(), 1, "the report needs a message to travel in");
     }
 }

@@ -21,16 +21,13 @@ mod assignment;
 mod machine;
 mod ports;
 mod session;
-#[cfg(test)]
-mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use phasework_model::task::{Failure, Output, Program};
 use phasework_proto::wire::{Link, host_name, random_u64};
 use phasework_proto::{Access, Error};
-use phasework_solver_core::{Budget, Task};
+use phasework_solver_core::Budget;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
@@ -91,8 +88,6 @@ impl Control {
     }
 }
 
-type Solver = fn(&Program, &[Task<'_>], &Budget) -> Vec<Result<Output, Failure>>;
-
 /// A worker. It needs a tokio runtime.
 pub struct Node {
     id: u64,
@@ -104,7 +99,6 @@ pub struct Node {
     ports: Ports,
     /// Cuts short the pauses of deliveries that wait for the coordinator.
     rejoined: Notify,
-    solver: Solver,
 }
 
 impl Node {
@@ -132,7 +126,6 @@ impl Node {
             control: Control::default(),
             pool,
             rejoined: Notify::new(),
-            solver: phasework_solver_core::solve,
         })
     }
 

@@ -2,6 +2,7 @@
 
 mod browser;
 mod calls;
+mod cluster;
 mod decomposition;
 mod live_page;
 mod manual;

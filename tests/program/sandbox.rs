@@ -19,6 +19,7 @@ pub struct Outcome {
 /// A call that goes on until this is dropped.
 pub struct Background {
     process: Child,
+    output: tempfile::NamedTempFile,
     log: tempfile::NamedTempFile,
 }
 
@@ -64,10 +65,7 @@ impl Sandbox {
 
     /// Starts a call and leaves it running. For `serve`, waits until its access file is there.
     pub fn start(&self, args: &[&str]) -> Background {
-        let log = tempfile::NamedTempFile::new().unwrap();
-        let mut command = self.command(args);
-        let process = command.stdout(Stdio::null()).stderr(log.reopen().unwrap()).spawn().unwrap();
-        let started = Background { process, log };
+        let started = Background::of(self.command(args));
         if let ("serve", Some(flag)) = (args[0], args.iter().position(|&arg| arg == "--access")) {
             eventually("the access file", || self.path(args[flag + 1]).exists().then_some(()));
         }
@@ -82,6 +80,29 @@ impl Sandbox {
 }
 
 impl Background {
+    pub fn of(mut command: Command) -> Self {
+        let [output, log] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
+        command.stdout(output.reopen().unwrap()).stderr(log.reopen().unwrap());
+        Self { process: command.spawn().unwrap(), output, log }
+    }
+
+    pub fn signal(&self, signal: i32) {
+        // SAFETY: `kill` touches no memory, and the child has not been waited for.
+        assert_eq!(unsafe { libc::kill(self.process.id() as i32, signal) }, 0);
+    }
+
+    /// What it left behind, if it has ended.
+    pub fn ended(&mut self) -> Option<Outcome> {
+        let code = self.process.try_wait().unwrap()?.code();
+        let stdout = std::fs::read_to_string(&self.output).unwrap();
+        Some(Outcome { code, stdout, stderr: self.log() })
+    }
+
+    #[track_caller]
+    pub fn finish(mut self) -> Outcome {
+        eventually("a process to end", || self.ended())
+    }
+
     /// Its standard error so far.
     pub fn log(&self) -> String {
         std::fs::read_to_string(&self.log).unwrap()

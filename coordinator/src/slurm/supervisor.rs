@@ -14,7 +14,7 @@ use crate::service::{ReactorHandle, Runs};
 /// After this many rounds of failing jobs in a row, with no node at work, the runs fail.
 const MAX_FAILED_ROUNDS: u32 = 4;
 
-const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 
 /// `squeue` loads a controller that everyone shares, so it is asked ever less while nothing changes.
@@ -171,7 +171,7 @@ impl Supervisor {
         } else {
             let first_line =
                 why.lines().next().unwrap_or_default().trim_end_matches("; it printed:");
-            tracing::warn!("Slurm: {first_line}; trying again in {} s", backoff.as_secs());
+            tracing::warn!("Slurm: {first_line}; trying again in {} s", backoff.as_secs_f64());
         }
     }
 

@@ -157,7 +157,8 @@ fn an_index_with_zeroed_blocks_opens_and_gives_no_wrong_value() {
     let open =
         |folder: &Path| Store::open_on(Disk::new(folder, false), Duration::ZERO).unwrap().unwrap();
     let sound = tempfile::tempdir().unwrap();
-    for session in 0..3 {
+    for session in (0..3).cycle().take(std::env::var("SESSIONS").map_or(3, |s| s.parse().unwrap()))
+    {
         let store = open(sound.path());
         (0..10).for_each(|at| {
             commit(&store, session * 500 + at * 50..session * 500 + at * 50 + 50, 0)

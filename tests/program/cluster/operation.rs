@@ -1,0 +1,129 @@
+//! A cluster with nothing wrong in it.
+
+use std::os::unix::fs::PermissionsExt;
+
+use super::*;
+use crate::sandbox::example;
+
+#[test]
+fn two_nodes_share_the_work_and_give_the_local_digits() {
+    let site = Site::new();
+    let _processes = (site.serve(&[]), site.node("first", &[]), site.node("second", &[]));
+    let model = example("maintenance");
+    let local = site.json(&["run", &model, "--study", "policy"]);
+    let remote = || site.json(&[&["run", &model, "--study", "policy"][..], &ACCESS].concat());
+    let (first, again) = (remote(), remote());
+    assert!(first["points"] == local["points"] && again["points"] == local["points"]);
+    assert_eq!((&first["tasks"], &again["tasks"]["computed"]), (&local["tasks"], &0.into()));
+
+    let run = site.submit(&STUDY);
+    assert_eq!(site.results(&run)["points"], site.undisturbed());
+    let status = site.status();
+    let nodes = status["nodes"].as_array().unwrap();
+    assert!(nodes.len() == 2 && nodes.iter().all(|node| node["computed"].as_u64() > Some(0)));
+    let table = site.ask(&["status", &run]).exits(0).stdout;
+    assert!(["done", "6/6", "first", "second"].iter().all(|word| table.contains(word)), "{table}");
+}
+
+#[test]
+fn a_stopped_coordinator_keeps_its_access_file_and_its_runs() {
+    let site = Site::new();
+    let coordinator = site.serve(&[]);
+    let (access, run) = (site.read("access.toml"), site.submit(&STUDY));
+    assert!(access.contains("127.0.0.1:"));
+    for file in ["access.toml", "access.toml.key"] {
+        assert_eq!(site.path(file).metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    }
+    eventually("a reason", || {
+        site.ask(&["status"]).stdout.contains("no node is connected").then_some(())
+    });
+    site.ask(&["results", &run]).exits(1).says("not finished");
+    site.call(&["cancel", &run, "--store", "store"]).exits(3).says("another process");
+    coordinator.signal(libc::SIGTERM);
+    coordinator.finish().exits(0);
+
+    site.ask(&["status"]).exits(3).says("cannot reach");
+    site.call(&["results", &run, "--wait", "--store", "store"]).exits(1).says("interrupted");
+    let _processes = (site.serve(&[]), site.node("late", &[]));
+    assert_eq!(site.read("access.toml"), access);
+    let results = site.results(&run);
+    assert_eq!(results["points"], site.undisturbed());
+    assert_eq!(site.json(&["results", &run, "--store", "store"]), results);
+}
+
+#[test]
+fn cancel_and_ctrl_c_stop_the_solver() {
+    let site = Site::new();
+    let _processes = (site.serve(&[]), site.node("only", &[]));
+    let run = site.submit(&ENDLESS);
+    site.await_node("only", |node| node["running"] == 1);
+    site.ask(&["cancel", &run]).exits(0).says("is cancelled");
+    site.ask(&["results", &run]).exits(1).says("cancelled");
+
+    // The node has one thread, so each of these starts only if the last has really stopped.
+    let client = site.start(&[&["run"][..], &ENDLESS, &ACCESS].concat());
+    site.await_node("only", |node| node["running"] == 1);
+    client.signal(libc::SIGINT);
+    client.finish().says("cancelled");
+    site.ask(&["run", &example("branching")]).exits(0);
+    let runs = site.status()["runs"].take();
+    assert_eq!([0, 1, 2].map(|run| &runs[run]["state"]), ["done", "cancelled", "cancelled"]);
+}
+
+#[test]
+fn a_drained_node_delivers_all_that_it_began() {
+    let site = Site::new();
+    let (_coordinator, leaving) = (site.serve(&[]), site.node("leaving", &[]));
+    let run = site.submit(&STUDY);
+    leaving.line_with("task solved");
+    leaving.signal(libc::SIGTERM);
+    let log = leaving.finish().exits(0).stderr;
+    let left = site.await_node("leaving", |node| node["state"] == "left");
+    assert_eq!(left["computed"], logged_tasks(&log, "task solved").len());
+
+    let staying = site.node("staying", &[]);
+    assert_eq!(site.results(&run)["points"], site.undisturbed());
+    assert_each_once(logged_tasks(&(log + &staying.log()), "task solved"));
+}
+
+#[test]
+fn a_draining_node_keeps_its_task_until_ctrl_c_hands_it_back() {
+    let site = Site::new();
+    let (_coordinator, node) = (site.serve(&[]), site.node("first", &[]));
+    site.submit(&ENDLESS);
+    site.await_node("first", |node| node["running"] == 1);
+    node.signal(libc::SIGTERM);
+    site.await_node("first", |node| node["state"] == "draining" && node["running"] == 1);
+    node.signal(libc::SIGINT);
+    node.finish().exits(0);
+    site.await_node("first", |node| node["state"] == "left");
+    let _second = site.node("second", &[]);
+    site.await_node("second", |node| node["running"] == 1);
+}
+
+#[test]
+fn nodes_leave_when_idle_or_forsaken() {
+    let site = Site::new();
+    let coordinator = site.serve(&["--lease=500ms"]);
+    site.node("idle", &["--idle=100ms"]).finish().exits(0);
+    let forsaken = site.node("forsaken", &["--patience=100ms"]);
+    drop(coordinator);
+    forsaken.finish().exits(3).says("cannot reach");
+}
+
+#[test]
+fn wrong_calls_are_told_what_is_wrong() {
+    let site = Site::new();
+    site.call(&["serve", "--store", "store", "--access", "chains.pw"])
+        .exits(2)
+        .says("not an access");
+    assert_eq!(site.read("chains.pw"), CHAINS);
+    site.call(&[&SERVE[..], &["--advertise", "0.0.0.0"]].concat()).exits(2).says("can dial");
+    site.call(&["status", "--store", "nowhere"]).exits(2).says("no store");
+    site.ask(&["status"]).exits(2).says("access.toml");
+    let _coordinator = site.serve(&["--listen", "127.0.0.1", "--advertise", "localhost"]);
+    assert!(site.read("access.toml").contains("\"localhost:"));
+    for command in ["status", "cancel", "results"] {
+        site.ask(&[command, "../../chains.pw"]).exits(2).says("no run");
+    }
+}
