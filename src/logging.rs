@@ -62,6 +62,8 @@ impl Options {
             LogFormat::Text => layer.with_ansi(console::colors_enabled_stderr()).boxed(),
             LogFormat::Json => layer.json().boxed(),
         };
-        tracing_subscriber::registry().with(layer).with(filter).init();
+        // Not `init`, which would pass each of sled's many trace records through the filter.
+        let subscriber = tracing_subscriber::registry().with(layer).with(filter);
+        tracing::subscriber::set_global_default(subscriber).expect("logging starts once");
     }
 }

@@ -12,7 +12,6 @@ use super::quantity::parse_duration;
 use super::signals::Signals;
 use super::store::open_exclusively;
 use super::workers::Workers;
-use crate::output::{Level, tell};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -57,7 +56,6 @@ impl Serving {
         let signals = Signals::catch()?;
         allow_many_connections();
         let store = open_exclusively(&args.store)?;
-        store.notices().iter().for_each(|notice| tell(Level::Warning, notice));
         let listener = args.workers.bind(&args.access).await?;
         let mut options = Options::default();
         options.lease = args.lease;

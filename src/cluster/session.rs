@@ -12,7 +12,7 @@ use phasework_proto::{Access, Client, Error, Update};
 
 use super::node::Resources;
 use super::serve::allow_many_connections;
-use super::signals::Signals;
+use super::signals::{self, Signals};
 use super::store::{cache_size, stored_folder};
 use super::workers::Workers;
 use crate::output::{Level, tell};
@@ -110,8 +110,23 @@ impl Session {
     }
 
     /// Submits, waits and fetches the results. Ctrl-C cancels the run, which gives a failure of
-    /// kind `Cancelled`.
+    /// kind `Cancelled`. A session solves once: its workers are let go before anything is printed,
+    /// since a pager may take any time over that.
     pub async fn solve(
+        &mut self,
+        request: &Request,
+        report: impl FnMut(Update<'_>),
+    ) -> Result<Results, Error> {
+        let solved = self.solve_unless_stopped(request, report).await;
+        if let Some(coordinator) = &mut self.coordinator {
+            coordinator.dismiss_workers().await;
+        }
+        self.job_folder = None;
+        signals::release();
+        solved
+    }
+
+    async fn solve_unless_stopped(
         &self,
         request: &Request,
         report: impl FnMut(Update<'_>),
@@ -159,7 +174,7 @@ impl Session {
         Err(Failure::cancelled().into())
     }
 
-    /// Must be called on every path: it cancels Slurm jobs and trims the cache.
+    /// Must be called on every path: it closes the store and trims the cache.
     pub async fn close(self) {
         if let Some(node) = &self.node {
             node.stop();
@@ -177,10 +192,7 @@ fn local_store(asked_for: Option<&Path>) -> Result<Store, Error> {
     let opened =
         folder.and_then(|folder| Ok((Store::open(&folder, Duration::from_millis(20))?, folder)));
     let (level, why) = match opened {
-        Ok((Some(store), _)) => {
-            store.notices().iter().for_each(|notice| tell(Level::Warning, notice));
-            return Ok(store);
-        }
+        Ok((Some(store), _)) => return Ok(store),
         Ok((None, folder)) => {
             (Level::Note, format!("another process has the store {}", folder.display()))
         }

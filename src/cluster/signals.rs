@@ -38,6 +38,15 @@ impl Signals {
     }
 }
 
+/// Lets Ctrl-C and SIGTERM end the process again, once there is nothing left to put in order.
+pub(super) fn release() {
+    let hang_up = (!ignores_hang_up()).then_some(libc::SIGHUP);
+    for signal in [libc::SIGINT, libc::SIGTERM].into_iter().chain(hang_up) {
+        // SAFETY: the default action runs no code of ours.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    }
+}
+
 /// As under `nohup`, which catching the signal would undo.
 fn ignores_hang_up() -> bool {
     // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only fills it in.

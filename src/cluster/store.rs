@@ -89,7 +89,6 @@ fn verify(store: &Store, format: Format) -> Result<()> {
 }
 
 fn prune(store: &Store, retention: Retention, format: Format) -> Result<()> {
-    store.notices().iter().for_each(|notice| tell(Level::Warning, notice));
     let pruned = store.prune(retention)?;
     if format == Format::Json {
         return output::print_json(&pruned);

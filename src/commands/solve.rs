@@ -32,7 +32,7 @@ pub(crate) async fn run(args: &RunArgs) -> Result<()> {
     let request = args.request.request(args.output.save_state.is_some())?;
     let presenter =
         args.output.presenter(args.request.inputs().chain(args.on.access.as_deref()))?;
-    let session = Session::to_solve(&args.on).await?;
+    let mut session = Session::to_solve(&args.on).await?;
     let mut progress = Progress::new();
     let solved = session.solve(&request, |update| progress.show(update)).await;
     drop(progress);

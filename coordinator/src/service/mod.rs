@@ -110,19 +110,26 @@ impl Coordinator {
         Error::fault("the coordinator has stopped on an internal error")
     }
 
-    /// Cancels its Slurm jobs and stops. Unfinished runs stay in the store.
-    pub async fn stop(self) {
-        if let Some(workers) = self.workers {
+    /// Cancels its Slurm jobs, and submits no more.
+    pub async fn dismiss_workers(&mut self) {
+        if let Some(workers) = self.workers.take() {
             workers.stop().await;
         }
+    }
+
+    /// Cancels its Slurm jobs and stops. Unfinished runs stay in the store.
+    pub async fn stop(mut self) {
+        self.dismiss_workers().await;
         self.engine.stopping.cancel();
         self.engine.reactor.stopped().await;
-        if let Some(max_bytes) = self.options.max_store_bytes {
-            let store = self.engine.store;
-            if let Err(cause) = blocking(move || store.trim(max_bytes)).await {
+        let (store, max_bytes) = (self.engine.store, self.options.max_store_bytes);
+        blocking(move || {
+            if let Some(Err(cause)) = max_bytes.map(|max_bytes| store.trim(max_bytes)) {
                 tracing::warn!("cannot prune the store: {cause}");
             }
-        }
+            store.settle();
+        })
+        .await;
     }
 }
 

@@ -84,15 +84,22 @@ impl Disk {
     /// A failed write, in the user's words.
     pub fn failure(&self, cause: &io::Error) -> Failure {
         let folder = self.folder.display();
-        let message = match cause.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => format!(
+        let message = match is_full(cause) {
+            true => format!(
                 "the disk of the store {folder} is full; nothing stored is lost, so make room \
                  (`phasework store prune` can) and run it again"
             ),
-            _ => format!("cannot write to the store {folder}: {cause}"),
+            false => format!("cannot write to the store {folder}: {cause}"),
         };
         Failure::new(FailureKind::Fault, message)
     }
+}
+
+pub(super) fn is_full(cause: &io::Error) -> bool {
+    matches!(
+        cause.kind(),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge
+    )
 }
 
 /// With the permissions that the user's umask gives, as sled's files have.

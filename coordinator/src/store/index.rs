@@ -4,18 +4,20 @@
 //! nor the disk's own cache, so each commit ends with an `fsync` of sled's file. The files in which
 //! sled keeps pages over 128 KiB are never synced; `INLINE_BYTES` keeps pages below that.
 
+use std::cell::Cell;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Mutex, Once, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::{Duration, Instant};
 
 use phasework_model::task::{self, Key};
 use serde::{Deserialize, Serialize};
 
+use super::Notices;
 use super::disk::Disk;
 use super::values::Part;
 
@@ -23,8 +25,14 @@ use super::values::Part;
 /// written whole.
 pub(crate) const INLINE_BYTES: u64 = 7 << 10;
 
-/// sled's memory is several times this.
-const CACHE_BYTES: u64 = 4 << 20;
+/// Enough that the page read to look a task up is still there when its result comes. sled's memory
+/// is several times this, once that many pages have been touched.
+const CACHE_BYTES: u64 = 16 << 20;
+
+const LONG_SESSION_ENTRIES: u64 = 5000;
+
+/// Some damage makes sled try a million times before it gives up, for each key.
+const SALVAGE_PATIENCE: Duration = Duration::from_secs(10);
 
 const CHECKSUM_BYTES: usize = 16;
 
@@ -62,14 +70,20 @@ pub(super) struct Index {
     disk: Disk,
     /// `None` after a failed write, until the next one opens it again.
     db: RwLock<Option<sled::Db>>,
-    /// A read has failed, so the next write first saves what it can into a new index.
+    /// Damage has been met and is not yet mended. Until it is, nothing is read.
     damaged: AtomicBool,
+    /// Held while committing or mending.
+    writing: Mutex<()>,
     commits: AtomicU64,
+    /// Entries written since it was opened.
+    written: AtomicU64,
+    notices: Notices,
 }
 
 impl Index {
-    pub fn open(disk: Disk, notices: &mut Vec<String>) -> io::Result<Self> {
-        let index = Self { disk, db: RwLock::default(), damaged: false.into(), commits: 0.into() };
+    pub fn open(disk: Disk, notices: Notices) -> io::Result<Self> {
+        let (db, damaged, writing, commits, written) = Default::default();
+        let index = Self { disk, db, damaged, writing, commits, written, notices };
         if !index.path("").exists() && index.path(".new").exists() {
             fs::rename(index.path(".new"), index.path(""))?;
         }
@@ -81,15 +95,13 @@ impl Index {
             Ok((db, commits)) => {
                 *index.exclusive() = Some(db);
                 index.commits.store(commits, Ordering::Relaxed);
-                if fs::read(index.path("").join(COMMITS)).is_ok_and(|seen| number(&seen) > commits)
-                {
-                    notices.push(damage("has lost its latest results"));
-                    index.rebuild(|_, _| true)?;
+                let counted = fs::read(index.path("").join(COMMITS)).unwrap_or_default();
+                if number(&counted) > commits {
+                    index.mend("has lost its latest results")?;
                 }
             }
             Err(cause) if is_damage(&cause) => {
-                notices.push(damage("could not be read, and has been started afresh"));
-                index.rebuild(|_, _| true)?;
+                index.mend("could not be read, and has been started afresh")?;
             }
             Err(cause) => return Err(cause),
         }
@@ -98,41 +110,72 @@ impl Index {
 
     /// A damaged entry is as good as none.
     pub fn get(&self, key: &Key) -> Option<Entry> {
-        let db = self.shared();
-        let found =
-            self.noting_damage(guarded(|| db.as_ref().map_or(Ok(None), |db| db.get(key.0))));
+        let read = || {
+            let db = self.shared();
+            let db = db.as_ref().filter(|_| !self.damaged.load(Ordering::Relaxed));
+            guarded(|| db.map_or(Ok(None), |db| db.get(key.0)))
+        };
+        let found = read().or_else(|cause| {
+            if is_damage(&cause) && !self.damaged.swap(true, Ordering::Relaxed) {
+                let _writing = self.writing.lock();
+                self.mend_if_damaged()?;
+            }
+            read()
+        });
         Entry::unseal(key, &found.ok()??)
     }
 
     /// A change that a crash may undo, and whose failure does no harm.
     pub fn amend(&self, key: &Key, entry: Option<&Entry>) {
         if let (Some(db), Ok(())) = (self.shared().as_ref(), self.disk.make_room(0)) {
-            let _ = self.noting_damage(guarded(|| match entry {
+            let _ = guarded(|| match entry {
                 Some(entry) => db.insert(key.0, entry.seal(key)),
                 None => db.remove(key.0),
-            }));
+            });
         }
     }
 
-    /// The entries are on disk when this returns. It tells of any damage that it had to mend first.
-    pub fn commit(&self, entries: &[(Key, Entry)]) -> io::Result<Option<String>> {
+    /// The entries are on disk when this returns.
+    pub fn commit(&self, entries: &[(Key, Entry)]) -> io::Result<()> {
         let sealed: Vec<_> = entries.iter().map(|(key, entry)| (key, entry.seal(key))).collect();
         self.disk.make_room(sealed.iter().map(|(_, bytes)| footprint(bytes.len())).sum())?;
-        if !self.damaged.load(Ordering::Relaxed) {
-            match self.noting_damage(self.write(&sealed)) {
-                Ok(()) => return Ok(None),
-                Err(cause) if is_damage(&cause) => {}
-                Err(cause) => {
-                    self.close();
-                    // Reads should go on if they can.
-                    *self.exclusive() = open_db(&self.disk, &self.path("")).ok();
-                    return Err(cause);
-                }
+        self.written.fetch_add(sealed.len() as u64, Ordering::Relaxed);
+        let _writing = self.writing.lock();
+        self.mend_if_damaged()?;
+        match self.write(&sealed) {
+            Err(cause) if is_damage(&cause) => {
+                self.damaged.store(true, Ordering::Relaxed);
+                self.mend_if_damaged().and_then(|()| self.write(&sealed))
             }
+            // After a failed write sled refuses reads too.
+            written => written.inspect_err(|_| self.reopen()),
         }
+    }
+
+    /// sled replays its log when it is opened. A long session pays for that itself, so that the
+    /// next short one does not.
+    pub fn settle(&self) {
+        if self.written.swap(0, Ordering::Relaxed) > LONG_SESSION_ENTRIES {
+            self.reopen();
+        }
+    }
+
+    fn reopen(&self) {
+        let mut db = self.exclusive();
+        close_db(db.take());
+        *db = open_db(&self.disk, &self.path("")).ok();
+    }
+
+    fn mend_if_damaged(&self) -> io::Result<()> {
+        let is_damaged = self.damaged.load(Ordering::Relaxed);
+        if is_damaged { self.mend("was damaged, and has been rebuilt") } else { Ok(()) }
+    }
+
+    fn mend(&self, what: &str) -> io::Result<()> {
         self.rebuild(|_, _| true)?;
-        self.write(&sealed)?;
-        Ok(Some(damage("was damaged, and has been rebuilt")))
+        let text = format!("the store's index {what}; missing task results will be computed again");
+        self.notices.add(text);
+        Ok(())
     }
 
     fn write(&self, sealed: &[(&Key, Vec<u8>)]) -> io::Result<()> {
@@ -200,14 +243,6 @@ impl Index {
         Ok(())
     }
 
-    fn noting_damage<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
-        outcome.inspect_err(|cause| _ = self.damaged.fetch_or(is_damage(cause), Ordering::Relaxed))
-    }
-
-    fn close(&self) {
-        close_db(self.exclusive().take());
-    }
-
     fn path(&self, suffix: &str) -> PathBuf {
         self.disk.folder().join(format!("index{suffix}"))
     }
@@ -223,7 +258,7 @@ impl Index {
 
 impl Drop for Index {
     fn drop(&mut self) {
-        self.close();
+        close_db(self.exclusive().take());
     }
 }
 
@@ -247,19 +282,20 @@ fn open_db(disk: &Disk, path: &Path) -> io::Result<sled::Db> {
     };
     if is_new {
         disk.sync_path(path)?;
+        disk.sync_path(disk.folder())?;
     }
     Ok(db)
 }
 
 /// sled panics if its last write fails.
 fn close_db(db: Option<sled::Db>) {
-    let _ = catch_unwind(AssertUnwindSafe(|| drop(db)));
+    let _ = quietly(|| drop(db));
 }
 
 /// Steps over unreadable pages by their keys' first bytes; keys are hashes, so that loses little.
 fn scan(db: &sled::Db, mut visit: impl FnMut(&Key, &[u8])) -> bool {
-    let (mut from, mut whole) = (Some(0_u16), true);
-    while let Some(start) = from.take() {
+    let (mut from, mut whole, mut progressed) = (Some(0_u16), true, Instant::now());
+    while let Some(start) = from.take().filter(|_| progressed.elapsed() < SALVAGE_PATIENCE) {
         let (mut reached, mut entries) = (start, db.range(start.to_be_bytes()..));
         loop {
             match guarded(|| entries.next().transpose()) {
@@ -268,6 +304,7 @@ fn scan(db: &sled::Db, mut visit: impl FnMut(&Key, &[u8])) -> bool {
                     if let Ok(key) = key[..].try_into().map(Key) {
                         reached = u16::from_be_bytes([key.0[0], key.0[1]]);
                         visit(&key, &bytes);
+                        progressed = Instant::now();
                     }
                 }
                 Err(_) => {
@@ -282,7 +319,7 @@ fn scan(db: &sled::Db, mut visit: impl FnMut(&Key, &[u8])) -> bool {
 
 /// sled meets damage with an error or with a panic.
 fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
-    match catch_unwind(AssertUnwindSafe(call)) {
+    match quietly(call) {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(sled::Error::Io(cause))) => Err(cause),
         Ok(Err(other)) => Err(io::Error::new(ErrorKind::InvalidData, other)),
@@ -290,12 +327,26 @@ fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
     }
 }
 
-fn is_damage(cause: &io::Error) -> bool {
-    matches!(cause.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound)
+/// Catches a panic, and keeps it off standard error: the user is told of the damage instead.
+fn quietly<T>(call: impl FnOnce() -> T) -> std::thread::Result<T> {
+    thread_local!(static QUIET: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let print = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            if !QUIET.get() {
+                print(panic);
+            }
+        }));
+    });
+    QUIET.set(true);
+    let outcome = catch_unwind(AssertUnwindSafe(call));
+    QUIET.set(false);
+    outcome
 }
 
-fn damage(what: &str) -> String {
-    format!("the store's index {what}; missing task results will be computed again")
+fn is_damage(cause: &io::Error) -> bool {
+    matches!(cause.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof | ErrorKind::NotFound)
 }
 
 /// About what an entry adds to sled's file, which holds stale copies of pages too.

@@ -23,7 +23,7 @@ mod values;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
 use phasework_proto::Error;
@@ -45,7 +45,7 @@ const FOLDERS: [&str; 3] = ["runs", "values", "spool"];
 pub struct Store {
     index: Index,
     archive: RunArchive,
-    notices: Mutex<Vec<String>>,
+    notices: Notices,
     // Last, so that the index is closed before another process may open it.
     _lock: File,
     _temporary: Option<tempfile::TempDir>,
@@ -70,9 +70,9 @@ impl Store {
 
     fn open_on(disk: Disk, patience: Duration) -> Result<Option<Self>, Error> {
         let folder = disk.folder().to_owned();
-        let failed = |cause: io::Error| match cause.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => disk.failure(&cause).into(),
-            _ => Error::Usage(format!("cannot use {} as a store: {cause}", folder.display())),
+        let failed = |cause: io::Error| match disk::is_full(&cause) {
+            true => disk.failure(&cause).into(),
+            false => Error::Usage(format!("cannot use {} as a store: {cause}", folder.display())),
         };
         fs::create_dir_all(&folder).map_err(failed)?;
         let format = read_format(&folder)?;
@@ -86,12 +86,12 @@ impl Store {
             )));
         }
         let Some(lock) = lock(&folder, patience).map_err(failed)? else { return Ok(None) };
-        let mut notices = Vec::new();
+        let notices = Notices::default();
         if format != Format::Current {
             let text = format!("format {FORMAT}\n");
             disk.replace(&folder, &folder.join(FORMAT_FILE), &[text.as_bytes()]).map_err(failed)?;
             if format == Format::Damaged {
-                notices.push(format!("`{FORMAT_FILE}` was damaged and has been written again"));
+                notices.add(format!("`{FORMAT_FILE}` was damaged and has been written again"));
             }
         }
         for name in FOLDERS {
@@ -100,8 +100,8 @@ impl Store {
         for leftover in fs::read_dir(folder.join("spool")).map_err(failed)?.flatten() {
             fs::remove_file(leftover.path()).map_err(failed)?;
         }
-        let index = Index::open(disk.clone(), &mut notices).map_err(failed)?;
-        let (archive, notices) = (RunArchive::on(disk), Mutex::new(notices));
+        let index = Index::open(disk.clone(), notices.clone()).map_err(failed)?;
+        let archive = RunArchive::on(disk);
         Ok(Some(Self { index, archive, notices, _lock: lock, _temporary: None }))
     }
 
@@ -109,27 +109,37 @@ impl Store {
         self.disk().folder()
     }
 
-    /// The damage that has been found and mended since the store was opened.
+    /// The damage that has been found and mended since the store was opened. It is logged too.
     pub fn notices(&self) -> Vec<String> {
-        self.notices.lock().expect("no holder panics").clone()
-    }
-
-    fn notice(&self, text: String) {
-        const KEPT: usize = 20;
-        tracing::warn!("{text}");
-        let mut notices = self.notices.lock().expect("no holder panics");
-        if notices.len() == KEPT {
-            notices.remove(0);
-        }
-        notices.push(text);
+        self.notices.0.lock().expect("no holder panics").clone()
     }
 
     pub(crate) fn archive(&self) -> &RunArchive {
         &self.archive
     }
 
+    /// Makes the next opening quick. Call it when done with the store.
+    pub(crate) fn settle(&self) {
+        self.index.settle();
+    }
+
     fn disk(&self) -> &Disk {
         self.archive.disk()
+    }
+}
+
+#[derive(Clone, Default)]
+struct Notices(Arc<Mutex<Vec<String>>>);
+
+impl Notices {
+    fn add(&self, text: String) {
+        const KEPT: usize = 20;
+        tracing::warn!("{text}");
+        let mut notices = self.0.lock().expect("no holder panics");
+        if notices.len() == KEPT {
+            notices.remove(0);
+        }
+        notices.push(text);
     }
 }
 

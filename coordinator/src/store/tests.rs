@@ -157,16 +157,14 @@ fn an_index_with_zeroed_blocks_opens_and_gives_no_wrong_value() {
     let open =
         |folder: &Path| Store::open_on(Disk::new(folder, false), Duration::ZERO).unwrap().unwrap();
     let sound = tempfile::tempdir().unwrap();
-    for session in (0..3).cycle().take(std::env::var("SESSIONS").map_or(3, |s| s.parse().unwrap()))
-    {
+    for session in (0..3).cycle().take(6) {
         let store = open(sound.path());
         (0..10).for_each(|at| {
             commit(&store, session * 500 + at * 50..session * 500 + at * 50 + 50, 0)
         });
     }
-    let seeds = std::env::var("SEEDS").map_or(12, |seeds| seeds.parse().unwrap());
     let mut noticed = 0;
-    for seed in 0..seeds {
+    for seed in 0..12 {
         let (folder, mut random) =
             (tempfile::tempdir().unwrap(), Xoshiro256PlusPlus::seed_from_u64(seed));
         copy_folder(sound.path(), folder.path());
@@ -182,7 +180,6 @@ fn an_index_with_zeroed_blocks_opens_and_gives_no_wrong_value() {
             let start = random.random_range(0..length) / block * block;
             overwrite(&path, start, &vec![0; block.min(length - start) as usize]);
         }
-        eprintln!("seed {seed} {path:?} {length}");
         let store = open(folder.path());
         let lost: Vec<u32> =
             (0..TASKS).filter(|&number| part(&store, number, 0) != Some(summary(number))).collect();
@@ -190,7 +187,6 @@ fn an_index_with_zeroed_blocks_opens_and_gives_no_wrong_value() {
         commit(&store, TASKS..TASKS + 50, 0);
         assert!(lost.is_empty() || !store.notices().is_empty(), "seed {seed}: a silent loss");
         noticed += store.notices().len();
-        eprintln!("lost {} {:?}", lost.len(), store.notices());
         commit(&store, 0..TASKS, 0);
         drop(store);
         let verified = open(folder.path()).verify().unwrap();

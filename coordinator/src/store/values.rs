@@ -100,10 +100,7 @@ impl Store {
         if has_files {
             self.disk().sync_path(&self.folder().join("values"))?;
         }
-        if let Some(mended) = self.index.commit(&entries)? {
-            self.notice(mended);
-        }
-        Ok(entries)
+        self.index.commit(&entries).map(|()| entries)
     }
 
     pub(crate) fn entry(&self, key: &Key) -> Option<Entry> {
@@ -132,7 +129,8 @@ impl Store {
             self.index.amend(key, None);
             self.remove_files(key, &entry, 0);
             let task = task_id(&key.0);
-            self.notice(format!("the result of task {task} was damaged, and is computed again"));
+            self.notices
+                .add(format!("the result of task {task} was damaged, and is computed again"));
         }
     }
 

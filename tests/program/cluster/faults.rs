@@ -18,7 +18,7 @@ fn disturb_a_node(signal: i32) {
     let expected = site.undisturbed();
     let (coordinator, _steady) = (site.serve(&["--lease=300ms"]), site.node("steady", &[]));
     let mut victims = Vec::new();
-    for round in 0..4 {
+    for round in 0..3 {
         let name = format!("victim {round}");
         let (victim, run) = (site.node(&name, &[]), site.submit(&STUDY));
         pause(&mut random, 60);

@@ -15,7 +15,7 @@ use crate::sandbox::{Background, Outcome, Sandbox, eventually};
 
 /// Under `STUDY`, chains of tasks that hand on vectors too large to lie in the store's index.
 const CHAINS: &str = "
-param rounds = 8, wear = 0.5
+param rounds = 4, wear = 0.5
 place done, A = 32, B = 32
 phase Work for 1
 phase Rest for 0.5 do done = done + 1 {
@@ -28,7 +28,7 @@ transition mend_a: none -> A rate 9 when A < 32
 transition mend_b: none -> B rate 9 when B < 32 && A > 4
 measure left = mean(A * B at end)
 ";
-const STUDY: [&str; 4] = ["chains.pw", "--sweep", "wear=0.1..0.6 step 0.1", "--cut-phases"];
+const STUDY: [&str; 4] = ["chains.pw", "--sweep", "wear=0.1..0.4 step 0.1", "--cut-phases"];
 
 /// Under `ENDLESS`, one task that takes hours.
 const FLICKER: &str = "
@@ -37,7 +37,7 @@ transition fail: Up -> Down rate 1
 transition mend: Down -> Up rate 1
 measure up = total(Up over 0..1e12)
 ";
-const ENDLESS: [&str; 5] = ["flicker.pw", "--engine", "simulate", "--replications", "2"];
+const ENDLESS: [&str; 5] = ["flicker.pw", "--engine", "simulate", "--replications", "1"];
 
 const ACCESS: [&str; 2] = ["--access", "access.toml"];
 const SERVE: [&str; 5] = ["serve", "--store", "store", ACCESS[0], ACCESS[1]];

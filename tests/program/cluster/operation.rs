@@ -22,7 +22,7 @@ fn two_nodes_share_the_work_and_give_the_local_digits() {
     let nodes = status["nodes"].as_array().unwrap();
     assert!(nodes.len() == 2 && nodes.iter().all(|node| node["computed"].as_u64() > Some(0)));
     let table = site.ask(&["status", &run]).exits(0).stdout;
-    assert!(["done", "6/6", "first", "second"].iter().all(|word| table.contains(word)), "{table}");
+    assert!(["done", "4/4", "first", "second"].iter().all(|word| table.contains(word)), "{table}");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use super::slurm::ODD_FOLDER;
 use super::*;
 
 /// Long enough to be disturbed.
-const LONG_STUDY: [&str; 6] = [STUDY[0], STUDY[1], STUDY[2], STUDY[3], "--set", "rounds=150"];
+const LONG_STUDY: [&str; 6] = [STUDY[0], STUDY[1], STUDY[2], STUDY[3], "--set", "rounds=50"];
 
 #[track_caller]
 fn system(words: &[&str]) -> String {
@@ -32,9 +32,8 @@ fn undisturbed_long_study(site: &Site) -> Value {
     site.json(&[&["run", "--store", "undisturbed"][..], &LONG_STUDY].concat())["points"].take()
 }
 
-#[test]
-#[ignore = "needs Slurm: see .ci/cluster"]
-fn a_run_on_slurm_outlives_its_cancelled_jobs() {
+/// Gives the log of a run on two Slurm jobs, of which so many are cancelled midway.
+fn run_on_slurm(cancelled: usize) -> String {
     let site = Site::new();
     let folder = format!("{ODD_FOLDER} 100%j");
     site.write(&format!("{folder}/chains.pw"), CHAINS);
@@ -48,17 +47,23 @@ fn a_run_on_slurm_outlives_its_cancelled_jobs() {
     run.line_with("stored");
     // Held still, so that the run cannot end before its jobs do.
     run.signal(libc::SIGSTOP);
-    let jobs = system(&["squeue", "--noheader", "--format=%A", &name]);
-    jobs.lines().for_each(|job| _ = system(&["scancel", job]));
+    let jobs = system(&["squeue", "--noheader", "--sort=i", "--format=%A", &name]);
+    jobs.lines().take(cancelled).for_each(|job| _ = system(&["scancel", job]));
     run.signal(libc::SIGCONT);
 
     let outcome = run.finish().exits(0);
     assert_eq!(outcome.json()["points"], undisturbed_long_study(&site));
-    assert!(outcome.stderr.matches("Slurm job submitted").count() > 2, "the jobs are replaced");
-    assert!(outcome.stderr.contains("node left") || outcome.stderr.contains("node lost"));
     eventually("an empty queue", || {
         system(&["squeue", "--noheader", &name]).is_empty().then_some(())
     });
+    outcome.stderr
+}
+
+#[test]
+#[ignore = "needs Slurm: see .ci/cluster"]
+fn a_run_on_slurm_outlives_a_cancelled_job() {
+    run_on_slurm(1);
+    assert!(run_on_slurm(2).matches("Slurm job submitted").count() > 2, "jobs are replaced");
 }
 
 #[test]

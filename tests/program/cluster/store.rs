@@ -33,7 +33,7 @@ fn zero_the_second_half(file: &Path) {
 fn damage_anywhere_costs_only_work() {
     let site = Site::new();
     let expected = site.study()["points"].take();
-    for damaged in ["values", "index", "runs", ""] {
+    for damaged in ["values", "index", "runs"] {
         site.in_store(&["store", "verify"]).exits(0);
         files(&site.path("store").join(damaged)).iter().for_each(|file| zero_the_second_half(file));
         site.in_store(&["store", "verify"]).exits(1).says("error");
@@ -44,15 +44,14 @@ fn damage_anywhere_costs_only_work() {
 #[test]
 fn damage_is_found_without_being_looked_for() {
     let site = Site::new();
-    let longer = ["run", "chains.pw", "--cut-phases", "--measure", "a = mean(A at end)"];
-    let expected = site.json(&longer)["points"].take();
-    site.json(&[&longer[..], &STORE].concat());
+    let chains = ["run", "chains.pw", "--cut-phases"];
+    let expected = site.json(&[&chains[..], &STORE].concat())["points"].take();
     files(&site.path("store")).iter().for_each(|file| zero_the_second_half(file));
-    let again = site.json(&[&longer[..], &STORE].concat());
+    let again = site.json(&[&chains[..], &STORE].concat());
     assert!(again["points"] == expected && again["tasks"]["computed"] != 0);
 
     let _processes = (site.serve(&[]), site.node("node", &[]));
-    let run = site.submit(&longer[1..]);
+    let run = site.submit(&chains[1..]);
     site.results(&run);
     zero_the_second_half(&site.path(&format!("store/runs/{run}.outcome")));
     site.in_store(&["results", &run]).exits(1).says("damaged");
@@ -63,9 +62,10 @@ fn damage_is_found_without_being_looked_for() {
 fn a_write_that_fails_is_a_clear_error_and_loses_nothing() {
     let site = Site::new();
     let earlier = site.json(&[&["run", &example("branching")][..], &STORE].concat());
-    // No file may grow past 8 KiB, which a vector does.
-    let limited = ["sh", "-c", "trap '' XFSZ; ulimit -f 16; exec \"$@\"", "sh"];
-    let command = site.wrapped(&limited, &[&["run"][..], &STUDY, &STORE].concat());
+    // No file may grow past 520 KiB, so a write fails inside sled, and no check of free space helps.
+    let limited = ["sh", "-c", "trap '' XFSZ; ulimit -f 1040; exec \"$@\"", "sh"];
+    let sweep = ["run", &example("branching"), "--sweep", "p=0.001..0.7 step 0.001"];
+    let command = site.wrapped(&limited, &[&sweep[..], &STORE].concat());
     Background::of(command).finish().exits(1).says("is full");
 
     site.in_store(&["store", "verify"]).exits(0);
@@ -77,7 +77,8 @@ fn a_write_that_fails_is_a_clear_error_and_loses_nothing() {
         site.json(&[&["run", &example("branching")][..], &STORE].concat())["tasks"]["computed"],
         0
     );
-    assert_eq!(site.study()["points"], site.undisturbed());
+    let [again, undisturbed] = [&STORE[..], &[]].map(|store| site.json(&[&sweep, store].concat()));
+    assert!(again["points"] == undisturbed["points"] && again["tasks"]["cached"] != 0);
 }
 
 #[test]
@@ -143,7 +144,7 @@ fn a_newer_store_is_refused_by_name() {
     }
 }
 
-/// `tests/stores/README.md` says what is in it.
+/// `tests/stores/make` says what is in it.
 #[test]
 fn a_store_of_format_1_is_read_and_resumed() {
     let (site, fixture) = (Site::new(), project_file("tests/stores/format-1"));

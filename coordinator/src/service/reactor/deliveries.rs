@@ -42,9 +42,12 @@ impl Reactor {
             match verdict {
                 Verdict::Solved(parts) => {
                     // One that nothing waits for is kept too: its run may be just resuming.
-                    let owner = self.scheduler.pending(&key).map(|(_, owner, _)| owner);
+                    let pending = self.scheduler.pending(&key);
+                    let is_transient = pending.is_some_and(|(.., task)| task.hints.transient_ports);
+                    let owner = pending.map(|(_, owner, _)| owner);
                     let is_new = owner.is_some() || self.store.entry(&key).is_none();
                     if is_new && self.scheduler.on_solved(assignment, key) {
+                        self.transient.extend(is_transient.then_some(key));
                         results.push(TaskResult { key, run: owner.unwrap_or(run).0, parts });
                     }
                 }
@@ -102,6 +105,9 @@ impl Reactor {
                     let is_file = |part: &Part| matches!(part, Part::File { .. });
                     let holder = entry.parts.iter().skip(1).any(is_file).then_some(node);
                     self.scheduler.on_stored(*key, Ok(()), holder);
+                    if self.transient.remove(key) && pending.is_none() {
+                        self.store.drop_ports(key);
+                    }
                     if let Some((id, run)) = pending {
                         if let Some(record) = self.records.get_mut(&run) {
                             record.computed(key);
@@ -113,6 +119,7 @@ impl Reactor {
             Err(failure) => {
                 self.on_store_failure(&failure);
                 for (key, _) in committed.keys {
+                    self.transient.remove(&key);
                     self.scheduler.on_stored(key, Err(&failure), None);
                 }
             }

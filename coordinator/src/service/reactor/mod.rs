@@ -13,8 +13,9 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use indexmap::IndexMap;
+use phasework_model::task::Key;
 use phasework_proto::wire::random_u64;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
@@ -60,6 +61,7 @@ impl ReactorHandle {
             waiters: BTreeSet::new(),
             sessions: IndexMap::new(),
             next_session: 0,
+            transient: HashSet::new(),
             store_failure: None,
         };
         let guards = (stopping.clone().drop_guard(), handle.stopped.clone().drop_guard());
@@ -104,6 +106,8 @@ pub(crate) struct Reactor {
     waiters: BTreeSet<(TaskId, CallId, usize)>,
     sessions: IndexMap<NodeId, sessions::Session>,
     next_session: u64,
+    /// Tasks being committed whose ports must go at once if nothing wants them by then.
+    transient: HashSet<Key>,
     /// Why the last commit failed, if it did.
     store_failure: Option<String>,
 }
