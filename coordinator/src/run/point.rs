@@ -19,6 +19,8 @@ use crate::plan::steps::Step;
 /// Rounding leaves nothing to gain below this.
 pub(crate) const TIGHTEST_TOLERANCE: f64 = 1e-14;
 const MAX_ATTEMPTS: usize = 3;
+/// An estimate that falls further short, as an event never seen does, says little of the runs needed.
+const MAX_SIMULATED_SHORTFALL: f64 = 30.0;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Problem<'a> {
@@ -106,12 +108,9 @@ impl Problem<'_> {
         let settings = self.settings;
         let worst = |simulated: bool, allowed: f64| {
             let own = measures.iter().filter(|measure| measure.sampling.is_some() == simulated);
-            let helped =
-                own.filter(|measure| measure.warning.is_none() && measure.error().is_finite());
-            helped
-                .map(|measure| shortfall(measure, allowed, 0.0))
-                .filter(|x| !simulated || x.is_finite())
-                .fold(0.0, f64::max)
+            // The numeric engine warns only once it has done all that it can.
+            let helped = own.filter(|measure| simulated || measure.warning.is_none());
+            helped.map(|measure| shortfall(measure, allowed, 0.0)).fold(0.0, f64::max)
         };
         let mut more = effort;
         let numeric = worst(false, settings.tolerance);
@@ -120,7 +119,7 @@ impl Problem<'_> {
         }
         let simulated = worst(true, settings.precision);
         if simulated > 1.0 && settings.replications.is_none() {
-            more.precision = effort.precision / (1.2 * simulated);
+            more.precision = effort.precision / (1.2 * simulated.min(MAX_SIMULATED_SHORTFALL));
         }
         (more.tolerance < effort.tolerance || more.precision < effort.precision).then_some(more)
     }

@@ -60,10 +60,20 @@ impl<'a> Referee<'a> {
 
     /// At most 1 when everything is precise enough.
     pub fn judge(&self, facts: Facts) -> f64 {
-        let mut judged: Vec<Estimate> =
+        let worst = |estimates: &[Estimate], least_size: f64| {
+            let simulated = estimates.iter().filter(|estimate| estimate.sampling.is_some());
+            simulated
+                .map(|estimate| shortfall(estimate, self.precision, least_size))
+                .fold(0.0, f64::max)
+        };
+        let loose: Vec<Estimate> =
             self.loose.iter().filter_map(|id| facts.get(&Subject::Query(*id)).cloned()).collect();
-        judged.extend(self.scope.alone(facts).measures(&self.measures).into_iter().flatten());
-        let simulated = judged.iter().filter(|estimate| estimate.sampling.is_some());
-        simulated.map(|estimate| shortfall(estimate, self.precision, 0.0)).fold(0.0, f64::max)
+        let measures: Vec<Estimate> =
+            self.scope.alone(facts).measures(&self.measures).into_iter().flatten().collect();
+        // A small term of a sum need not be precise on its own. Where it must be, the measure
+        // that it feeds falls short, and the point is solved again more tightly.
+        let sizes =
+            loose.iter().map(|estimate| estimate.value.abs()).filter(|size| size.is_finite());
+        worst(&measures, 0.0).max(worst(&loose, sizes.fold(0.0, f64::max)))
     }
 }
