@@ -155,10 +155,7 @@ impl Solver<'_> {
         scope: &Scope<'_>,
     ) -> Result<Facts, Failure> {
         let anatomy = &self.blueprint.anatomy;
-        let label = anatomy.label(&course.cast.entities(0..course.cast.members.len()));
-        let text = format!(
-            "{label}: simulated apart, since they pass `paths`; --whole solves them as one net"
-        );
+        let text = "entities that pass `paths` are simulated; --whole solves them as one net";
         self.context.journal.note(NoteLevel::Info, text);
 
         let resume = self.context.settings.algorithm == Algorithm::Resume;
