@@ -15,6 +15,16 @@ pub(crate) struct Activity {
     pub prompt: Vec<TransitionId>,
 }
 
+impl Activity {
+    /// The activity of some transitions alone.
+    pub fn among(&self, transitions: &[TransitionId]) -> Self {
+        let common = |all: &[TransitionId]| {
+            transitions.iter().copied().filter(|id| all.binary_search(id).is_ok()).collect()
+        };
+        Self { live: common(&self.live), prompt: common(&self.prompt) }
+    }
+}
+
 pub(crate) struct Survey<'a> {
     anatomy: &'a Anatomy,
     transitions: &'a [TransitionId],

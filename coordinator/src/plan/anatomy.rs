@@ -103,6 +103,11 @@ impl Anatomy {
         &self.net.transitions[id.index()]
     }
 
+    /// The transitions that some entities own, in order.
+    pub fn transitions_of_all(&self, entities: &[EntityId]) -> Vec<TransitionId> {
+        sorted(entities.iter().flat_map(|id| self.transitions_of[id.index()].iter().copied()))
+    }
+
     pub fn name(&self, entity: EntityId) -> &str {
         &self.names[entity.index()]
     }

@@ -39,9 +39,7 @@ pub(crate) fn split(
     settings: &Settings,
     constants: Constants<'_>,
 ) -> Split {
-    let transitions = sorted(
-        unit.entities.iter().flat_map(|id| anatomy.transitions_of[id.index()].iter().copied()),
-    );
+    let transitions = anatomy.transitions_of_all(&unit.entities);
     let places = anatomy.timeline_for(&unit.entities, &transitions, &unit.queries);
     let timeline = match Timeline::unroll(anatomy, places, constants) {
         Ok(timeline) => timeline,
@@ -168,10 +166,8 @@ impl Splitter<'_> {
         }
         for (entities, queries) in closed {
             let entities = self.ids(&entities);
-            let owned = entities
-                .iter()
-                .flat_map(|id| self.anatomy.transitions_of[id.index()].iter().copied());
-            let transitions = sorted(owned.filter(|id| self.live.binary_search(id).is_ok()));
+            let mut transitions = self.anatomy.transitions_of_all(&entities);
+            transitions.retain(|id| self.live.binary_search(id).is_ok());
             self.split.pieces.push(Piece::Closed {
                 entities,
                 transitions,
@@ -258,6 +254,8 @@ impl Splitter<'_> {
         }
         let shape_of = self.activity_of[..timeline.stages.len()].to_vec();
         let used = &self.activities[..=shape_of.iter().copied().max().unwrap_or(0)];
+        let own = anatomy.transitions_of_all(&self.ids(entities));
+        let used: Vec<Activity> = used.iter().map(|activity| activity.among(&own)).collect();
         let shapes = |regime| -> Vec<Shape> {
             used.iter().map(|activity| Shape::new(anatomy, &cast, activity, regime)).collect()
         };

@@ -58,9 +58,7 @@ impl Solver<'_> {
     pub fn as_one<'u>(&self, unit: &'u Unit) -> &'u Extract {
         let anatomy = &self.blueprint.anatomy;
         unit.as_one.get_or_init(|| {
-            let transitions = sorted(
-                unit.entities.iter().flat_map(|id| anatomy.transitions_of[id.index()].clone()),
-            );
+            let transitions = anatomy.transitions_of_all(&unit.entities);
             Extract::closed(anatomy, &unit.entities, &transitions, &unit.queries)
         })
     }
