@@ -88,11 +88,6 @@ impl<'a> Generator<'a> {
         self.width
     }
 
-    #[cfg(test)]
-    pub fn initial_marking(&self) -> Result<Vec<u32>, Failure> {
-        Self::initial_marking_of(self.model)
-    }
-
     pub fn initial_marking_of(model: &Submodel) -> Result<Vec<u32>, Failure> {
         let tokens = model.places.iter().map(|place| {
             let value = model.exprs.as_constant(place.initial).unwrap_or(f64::NAN);
