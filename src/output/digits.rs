@@ -5,6 +5,9 @@ use phasework_model::results::Value;
 /// What a table shows of a result; JSON and CSV have the rest.
 const MOST_DIGITS: i32 = 10;
 
+/// What it shows of an inexact one.
+const ROUGH_DIGITS: i32 = 3;
+
 /// The power of ten of a number's leading digit.
 fn decade(x: f64) -> i32 {
     let written = format!("{x:e}");
@@ -95,6 +98,23 @@ pub(crate) fn within(value: f64, error: f64) -> String {
     format!("{shown} ± {}", rounded(widened, place))
 }
 
+/// `~0.870`, for the result of an approximation. Its own error says nothing of how far the model's
+/// value is, so it is shown only where it reaches these few digits.
+pub(crate) fn roughly(value: f64, error: f64) -> String {
+    if !value.is_finite() || (value == 0.0 && error == 0.0) {
+        return format!("~{}", exact(value));
+    }
+    let mut place = if value == 0.0 { f64::MIN_10_EXP } else { decade(value) + 1 - ROUGH_DIGITS };
+    // An availability of 0.99987 must not read as 1.
+    let missing = 1.0 - value;
+    if value > 0.9 && missing > error.max(power(1 - MOST_DIGITS)) {
+        place = decade(missing) - 1;
+    }
+    let place = place.max(f64::MIN_10_EXP);
+    let shown = if error < power(place) { rounded(value, place) } else { within(value, error) };
+    format!("~{shown}")
+}
+
 pub(crate) fn seconds(seconds: f64) -> String {
     match seconds {
         s if s < 0.9995 => format!("{} ms", significant(s * 1e3, 3)),
@@ -145,6 +165,24 @@ mod tests {
             let (middle, half): (f64, f64) = (middle.parse().unwrap(), half.parse().unwrap());
             assert!((middle - value).abs() + error <= half * (1.0 + 1e-8), "{shown}: {value:e}");
             assert!(half <= 3.0 * error + 2e-9 * value.abs(), "{shown}: {value:e} ± {error:e}");
+        }
+    }
+
+    #[test]
+    fn an_approximation_shows_few_digits_and_no_error_below_them() {
+        for (value, error, shown) in [
+            (0.870_075_323_9, 1e-12, "~0.870"),
+            (-123_456.0, 1e-5, "~-123000"),
+            (1.234_56e-17, 1e-27, "~1.23e-17"),
+            (0.999_871_23, 1e-12, "~0.99987"),
+            (1.0 - 1e-15, 1e-13, "~1.000"),
+            (1.2134, 0.05, "~1.21 ± 0.06"),
+            (0.0, 0.003, "~0.000 ± 0.003"),
+            (0.0, 0.0, "~0"),
+            (2.5, f64::INFINITY, "~2.5 ± inf"),
+            (f64::INFINITY, 0.0, "~inf"),
+        ] {
+            assert_eq!(roughly(value, error), shown);
         }
     }
 

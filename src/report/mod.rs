@@ -91,6 +91,9 @@ fn cautions(page: &mut Html, view: &View) {
     for note in view.results.notes.iter().filter(|note| note.level == NoteLevel::Warning) {
         page.element("p class=warning", &note.text);
     }
+    if let Some(inexactness) = view.inexactness() {
+        page.element("p class=warning", inexactness);
+    }
     for warning in view.warnings() {
         page.element("p class=warning", format!("! {warning}"));
     }

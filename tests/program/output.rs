@@ -85,6 +85,28 @@ fn a_shortfall_and_an_approximation_are_marked() {
 }
 
 #[test]
+fn an_approximation_does_not_look_precise() {
+    let sandbox = Sandbox::new();
+    // Its fixed point is x = 1 / (2 + x), or the root of 2 less 1.
+    sandbox.write(
+        "loop.pw",
+        "param a = 1  place up = 1, down
+        transition fail: up -> down rate a + x  transition repair: down -> up rate 1
+        measure x = prob(up at steady)  study s { a in [1, 0.5] minimize x }",
+    );
+    let call = ["run", "loop.pw", "--study", "s", "--sensitivity", "--report", "page.html"];
+    let table = sandbox.call(&call).exits(0).stdout;
+    assert_eq!(row(&table, "1"), ["1", "best", "~0.414"]);
+    // The derivative by `a` is -x / (2 + 2 x).
+    assert!(table.contains("~-0.146") && table.contains("may lie elsewhere"), "{table}");
+    assert_eq!(table.matches('±').count(), 1, "{table}");
+    let page = sandbox.read("page.html");
+    assert!(page.find("~ Inexact").unwrap() < page.find("~0.414").unwrap());
+    assert!(!page.contains("0.4142"));
+    assert_close(value(&sandbox.json(&call[..2])["points"][0], "x"), 2_f64.sqrt() - 1.0, 1e-7);
+}
+
+#[test]
 fn a_study_marks_its_best_point_and_says_when_others_tie() {
     let sandbox = with_unit();
     let table = sandbox.call(&["run", "unit.pw", "--study", "crew"]).exits(0).stdout;

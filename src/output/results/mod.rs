@@ -158,6 +158,7 @@ impl<'a> View<'a> {
         }
         let mut closing = Vec::from_iter(self.optimum());
         closing.extend(self.legend());
+        closing.extend(self.inexactness().map(String::from));
         closing.extend(self.warnings().iter().map(|warning| format!("! {warning}")));
         if charts > MOST_SKETCHES {
             let left_out = counted(charts - MOST_SKETCHES, "more curve");
@@ -172,9 +173,9 @@ impl<'a> View<'a> {
 /// A value with its error and the marks that the legend explains.
 pub(crate) fn cell(measured: Option<&Measured>) -> String {
     let Some(measured) = measured else { return String::new() };
-    let inexact = if measured.exact { "" } else { "~" };
+    let shown = if measured.exact { digits::within } else { digits::roughly };
     let warned = if measured.warning.is_some() { " !" } else { "" };
-    format!("{inexact}{}{warned}", digits::within(measured.value, measured.error))
+    format!("{}{warned}", shown(measured.value, measured.error))
 }
 
 pub(crate) fn method(method: Method) -> &'static str {

@@ -36,6 +36,9 @@ impl View<'_> {
             let rivals = counted(rivals, "other point");
             text += &format!(" Within the errors, {rivals} could be as good.");
         }
+        if points.iter().filter_map(of).any(|measured| !measured.exact) {
+            text += " The values are inexact, so the model's own optimum may lie elsewhere.";
+        }
         let failed = points.iter().filter(|point| point.failure.is_some()).count();
         if failed > 0 {
             text += &format!(" {} failed and could be better.", counted(failed, "point"));
@@ -43,20 +46,22 @@ impl View<'_> {
         Some(text)
     }
 
-    /// Which method gave what, and the meaning of the marks.
+    /// Which method gave what, and the meaning of ±.
     pub fn legend(&self) -> Vec<String> {
         let mut curve_of = HashMap::new();
         for curve in &self.results.curves {
             curve_of.extend(curve.measures.iter().map(|measure| (measure, &curve.name)));
         }
         let (mut numeric, mut simulated) = (IndexSet::new(), IndexSet::new());
-        let mut inexact = false;
         for point in &self.results.points {
             for (name, measured) in point.measures.iter().chain(&point.whole) {
+                // The line on inexact values speaks for those that show no ±.
+                if !measured.exact && measured.method == Method::Numeric {
+                    continue;
+                }
                 let by_numbers = measured.method == Method::Numeric;
                 let names = if by_numbers { &mut numeric } else { &mut simulated };
                 names.insert(*curve_of.get(name).unwrap_or(&name));
-                inexact |= !measured.exact;
             }
         }
         let mixed = !numeric.is_empty() && !simulated.is_empty();
@@ -71,12 +76,17 @@ impl View<'_> {
             let which = if mixed { format!(" ({})", listed(&names, 8)) } else { String::new() };
             lines.extend((!names.is_empty()).then(|| format!("{method}{which}: ± {meaning}.")));
         }
-        if inexact {
-            let meaning =
-                "a conduit or a fixed point approximates the model, and ± leaves that out";
-            lines.push(format!("~ Inexact: {meaning}."));
-        }
         lines
+    }
+
+    /// What `~` means, if any value has it.
+    pub fn inexactness(&self) -> Option<&'static str> {
+        let points = self.results.points.iter();
+        let mut all = points.flat_map(|point| point.measures.values().chain(point.whole.values()));
+        all.any(|measured| !measured.exact).then_some(
+            "~ Inexact: the result of an approximation, such as a conduit or a fixed point. \
+             The model's own value may be far from it, and outside any ±.",
+        )
     }
 
     /// Each distinct warning, with the values that carry it.

@@ -21,10 +21,12 @@ impl View<'_> {
         let mut excluded = IndexSet::new();
         for (index, point) in self.results.points.iter().enumerate() {
             for (measure, by_parameter) in &point.sensitivity {
+                let exact = point.measures.get(measure).is_none_or(|measured| measured.exact);
                 for (parameter, found) in Self::ranked(by_parameter) {
                     let mut row = self.key_cells(index);
-                    let derivative = digits::within(found.derivative, found.error);
-                    row.extend([measure.clone(), parameter.clone(), derivative, elasticity(found)]);
+                    let shown = if exact { digits::within } else { digits::roughly };
+                    row.extend([measure.clone(), parameter.clone()]);
+                    row.extend([shown(found.derivative, found.error), elasticity(found, exact)]);
                     section.table.row(row);
                 }
             }
@@ -42,10 +44,14 @@ impl View<'_> {
 }
 
 /// It is as uncertain, relatively, as the derivative; four digits are enough to rank by.
-fn elasticity(found: &Sensitivity) -> String {
+fn elasticity(found: &Sensitivity, exact: bool) -> String {
     let relative = (found.error / found.derivative).abs();
     match found.elasticity {
         elasticity if !elasticity.is_finite() => String::new(),
+        elasticity if !exact => {
+            let error = if elasticity == 0.0 { 0.0 } else { relative * elasticity.abs() };
+            digits::roughly(elasticity, error)
+        }
         elasticity if elasticity != 0.0 && relative > 1e-4 => {
             digits::within(elasticity, relative * elasticity.abs())
         }
