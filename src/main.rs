@@ -10,6 +10,7 @@ mod web;
 
 use std::process::ExitCode;
 
+use clap::error::{ContextKind, ContextValue};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{example, inspect, solve};
@@ -66,12 +67,24 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::try_parse().unwrap_or_else(|error| with_tip(error).exit());
     cli.logging.start(matches!(cli.command, Command::Serve(_) | Command::Node(_)));
     match execute(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => error.report(),
     }
+}
+
+/// Leads `phasework model.pw` and `phasework solve` to `run`, where spelling would suggest `serve`.
+fn with_tip(mut error: clap::Error) -> clap::Error {
+    if let Some(ContextValue::String(word)) = error.get(ContextKind::InvalidSubcommand)
+        && (["solve", "simulate"].contains(&word.as_str()) || std::path::Path::new(word).is_file())
+    {
+        error.remove(ContextKind::SuggestedSubcommand);
+        let tip = "`phasework run MODEL` solves a model".into();
+        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip]));
+    }
+    error
 }
 
 fn execute(command: Command) -> Result<()> {

@@ -117,6 +117,30 @@ struct Flag {
     start: usize,
 }
 
+impl Flag {
+    fn value(&self) -> Built<syntax::ast::Expr> {
+        syntax::parse_value(&self.text, self.start, self.span.file).map_err(|problems| {
+            let written = &self.text[self.start..];
+            // A single comma is likelier a decimal one, which the parser has explained.
+            let several = written.contains("..") || written.matches(',').count() > 1;
+            if !several || self.values().is_err() {
+                return problems;
+            }
+            let span = Span { start: self.start as u32, end: self.text.len() as u32, ..self.span };
+            vec![Problem::new(span, "--set takes one value").help("--sweep takes several")]
+        })
+    }
+
+    fn values(&self) -> Built<syntax::ast::Values> {
+        syntax::parse_sweep(&self.text, self.start, self.span.file).map_err(|mut problems| {
+            for problem in problems.iter_mut().filter(|problem| problem.help.is_none()) {
+                problem.help = Some("values are written `1,2,5` or `0..1 step 0.1`".into());
+            }
+            problems
+        })
+    }
+}
+
 impl Builder<'_> {
     fn build(&mut self, variation: &Variation) -> Built<()> {
         let model = self.model;
@@ -139,7 +163,7 @@ impl Builder<'_> {
         self.changed.extend(axes.iter().map(|(name, _)| name.text.clone()));
 
         for flag in sets {
-            let expr = syntax::parse_value(&flag.text, flag.start, flag.span.file)?;
+            let expr = flag.value()?;
             let (value, read) = flatten::setting(model, &self.design.fixed, &expr)?;
             self.refuse_stale(&flag.name, &read, expr.span)?;
             self.design.fixed.retain(|(name, _)| *name != flag.name);
@@ -211,7 +235,7 @@ impl Builder<'_> {
     }
 
     fn add_sweep(&mut self, flag: &Flag) -> Built<()> {
-        self.add_axis(&flag.name, &syntax::parse_sweep(&flag.text, flag.start, flag.span.file)?)
+        self.add_axis(&flag.name, &flag.values()?)
     }
 
     fn add_axis(&mut self, name: &str, written: &syntax::ast::Values) -> Built<()> {

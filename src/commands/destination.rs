@@ -17,7 +17,22 @@ pub(crate) struct Destination {
     pub target: PathBuf,
 }
 
+/// Endings under which no program would open a page.
+const OTHER_FORMATS: [&str; 9] = ["pdf", "doc", "docx", "xlsx", "csv", "json", "png", "svg", "tex"];
+
 impl Destination {
+    pub fn report(path: &Path, spared: &[&Path]) -> Result<Self> {
+        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+        if OTHER_FORMATS.iter().any(|&other| extension == other) {
+            return Err(Error::mistake(format!(
+                "--report writes HTML, so call it {}; a browser prints that to PDF, \
+                 and --format gives CSV or JSON",
+                path.with_extension("html").display()
+            )));
+        }
+        Self::new("--report", path, spared)
+    }
+
     /// Finds out before a long solution whether its result could be written, and leaves no trace.
     pub fn new(flag: &str, path: &Path, spared: &[&Path]) -> Result<Self> {
         let refuse = |why: &dyn ToString| {

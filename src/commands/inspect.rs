@@ -11,8 +11,12 @@ use super::model::{ModelArgs, StudyArgs, failure_in, warn};
 use super::request::RequestArgs;
 use super::solve::Unused;
 use crate::error::{Error, Result};
-use crate::output::{self, counted, printable};
+use crate::output::{self, Level, counted, digits, printable};
 use crate::report;
+
+/// How much of a study `check` looks at, so that it stays quick.
+const CHECKED_POINTS: usize = 1000;
+const CHECKED_DECLARATIONS: usize = 1_000_000;
 
 #[derive(Args)]
 #[command(after_help = "Examples:
@@ -38,8 +42,27 @@ pub(crate) fn check(args: &CheckArgs) -> Result<()> {
         (net.phases.len(), "phase"),
         (net.measures.len(), "measure"),
     ];
+    let size: usize = sizes.iter().map(|(count, _)| count).sum();
+    let checked = design.len().min(CHECKED_POINTS).min(1 + CHECKED_DECLARATIONS / size.max(1));
+    for index in 1..checked {
+        let point = design.point(index);
+        if let Err(mistakes) = model.check(&point) {
+            let error = Error::from(mistakes);
+            let values = point.iter().skip(design.fixed.len());
+            let values = values
+                .map(|(name, value)| format!("{name}={}", digits::parameter(value, digits::plain)));
+            let values = Vec::from_iter(values).join(", ");
+            output::tell(Level::Error, &format!("that is at the point ({values})"));
+            return Err(error);
+        }
+    }
     let sizes = sizes.map(|(count, noun)| counted(count, noun)).join(", ");
-    output::print(format!("{}: no mistakes found in {sizes}\n", printable(sources.name())))
+    let points = match design.len() {
+        1 => String::new(),
+        all if all == checked => format!(", at {all} points"),
+        all => format!(", at the first {checked} of {all} points"),
+    };
+    output::print(format!("{}: no mistakes found in {sizes}{points}\n", printable(sources.name())))
 }
 
 #[derive(Args)]
@@ -77,7 +100,7 @@ pub(crate) fn plan(args: &PlanArgs) -> Result<()> {
     let plan = plan.map_err(|failure| failure_in(&request.sources, failure))?;
     if let Some(path) = &args.report {
         let inputs = Vec::from_iter(args.request.inputs().chain(args.access.as_deref()));
-        let file = Destination::new("--report", path, &inputs)?;
+        let file = Destination::report(path, &inputs)?;
         file.write("the report", &report::of_plan(&request, &plan))?;
     }
     match args.format {

@@ -29,6 +29,11 @@ pub(crate) struct ModelArgs {
 
 impl ModelArgs {
     pub fn read(&self) -> Result<Sources> {
+        let completed = self.model.with_extension("pw");
+        if !self.model.exists() && completed.is_file() {
+            let (given, meant) = (self.model.display(), completed.display());
+            return Err(Error::mistake(format!("there is no file {given}; did you mean {meant}?")));
+        }
         if let Some((name, _)) = self.model.to_str().and_then(super::example::find)
             && !self.model.exists()
         {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 use phasework_model::request::Request;
-use phasework_model::results::{Note, NoteLevel, Results};
+use phasework_model::results::{Note, NoteLevel, Point, Results};
 use phasework_proto::Client;
 
 use super::destination::Destination;
@@ -49,7 +49,7 @@ impl OutputArgs {
     /// Fails if a file cannot be written, or is among `inputs`.
     pub fn presenter<'a>(&self, inputs: impl IntoIterator<Item = &'a Path>) -> Result<Presenter> {
         let inputs = Vec::from_iter(inputs);
-        let report = self.report.as_ref().map(|path| Destination::new("--report", path, &inputs));
+        let report = self.report.as_ref().map(|path| Destination::report(path, &inputs));
         let report = report.transpose()?;
         let spared = [inputs, Vec::from_iter(report.as_ref().map(|r| r.target.as_path()))].concat();
         let state = self.save_state.as_ref().map(|p| Destination::new("--save-state", p, &spared));
@@ -75,6 +75,11 @@ impl Presenter {
         // A table has these under it.
         if self.format != Format::Table {
             view.warnings().iter().for_each(|warning| output::tell(Level::Warning, warning));
+        }
+        let idle = |point: &Point| point.measures.is_empty() && point.failure.is_none();
+        if !request.settings.save_state && results.points.iter().all(idle) {
+            let advice = "add one, such as `measure availability = prob(up at steady)`";
+            output::tell(Level::Warning, &format!("the model has no measures: {advice}"));
         }
         let Results { run, tasks, .. } = &results;
         let computed = counted(tasks.computed as usize, "task");

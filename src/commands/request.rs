@@ -1,10 +1,13 @@
 //! The flags of `run`, `submit` and `plan`, and the request that they make.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
-use phasework_model::request::{Algorithm, Conduit, Cycles, Engine, Request, Settings};
+use phasework_model::expr::Node;
+use phasework_model::net::Param;
+use phasework_model::request::{Algorithm, Conduit, Cycles, Engine, Request, Settings, StateTable};
 use phasework_model::{Design, Model};
 
 use super::model::{ModelArgs, StudyArgs, warn};
@@ -121,6 +124,12 @@ impl RequestArgs {
         }
         request.settings = self.settings()?;
         request.settings.save_state = save_state;
+        if self.step.is_some() && self.via == Conduit::Paths {
+            output::tell(Level::Warning, "--step has no effect under --via paths, the default");
+        }
+        if let Some(state) = &request.settings.initial_state {
+            warn_of_overruled(&model, &design, state);
+        }
         Ok(request)
     }
 
@@ -155,6 +164,37 @@ impl RequestArgs {
     pub fn inputs(&self) -> impl Iterator<Item = &Path> {
         let tables = [&self.study.points, &self.initial_state].into_iter().flatten();
         tables.chain([&self.model.model]).map(PathBuf::as_path)
+    }
+}
+
+/// A study of the number of spares would otherwise compare points that all have the saved number.
+fn warn_of_overruled(model: &Model, design: &Design, state: &StateTable) {
+    let point = design.point(0);
+    let Ok(net) = model.flatten(&point) else { return };
+    let saved: HashSet<_> = state.places.iter().map(|name| name.to_lowercase()).collect();
+    let places = net.places.iter().filter(|place| saved.contains(&place.name.to_lowercase()));
+    let mut pending: Vec<_> = places.map(|place| place.initial).collect();
+    let (mut seen, mut read) = (HashSet::new(), HashSet::new());
+    while let Some(id) = pending.pop() {
+        if !seen.insert(id) {
+            continue;
+        }
+        match &net.exprs[id] {
+            Node::Param(param) => {
+                let Param { name, definition, .. } = &net.params[param.index()];
+                // An element stands for its list too.
+                read.extend(name.split('[').next().into_iter().chain([name.as_str()]));
+                pending.push(*definition);
+            }
+            node => pending.extend(node.operands()),
+        }
+    }
+    for (name, _) in point.iter().filter(|(name, _)| read.contains(name.as_str())) {
+        let text = format!(
+            "--initial-state replaces the initial tokens that `{name}` gives; \
+             remove a place's column to keep the model's"
+        );
+        output::tell(Level::Warning, &text);
     }
 }
 

@@ -9,7 +9,7 @@ use super::present::{Format, OutputArgs};
 use super::progress::Progress;
 use super::request::RequestArgs;
 use crate::cluster::{ReadFrom, Session, SolveOn};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::output::{self, Level};
 
 #[derive(Args)]
@@ -81,7 +81,7 @@ pub(crate) async fn submit(args: &SubmitArgs) -> Result<()> {
     for (flag, _) in
         [("--report", report), ("--save-state", save_state)].iter().filter(|f| f.1.is_some())
     {
-        let later = format!("`phasework results {run} --wait {flag} FILE` will");
+        let later = format!("`phasework results {run} --wait --access FILE {flag} FILE` will");
         output::tell(Level::Warning, &format!("submit does not write the file of {flag}: {later}"));
     }
     match format {
@@ -116,7 +116,14 @@ pub(crate) async fn results(args: &ResultsArgs) -> Result<()> {
     let session = Session::to_read(&args.from).await?;
     let client = session.client();
     let show = async {
-        let request = client.request(&args.run).await?;
+        let request = client.request(&args.run).await.map_err(|error| match error {
+            phasework_proto::Error::Usage(unknown) if args.from.access.is_none() => {
+                Error::mistake(format!(
+                    "{unknown} in this store; give the --access or --store that it was run with"
+                ))
+            }
+            other => other.into(),
+        })?;
         if args.wait {
             let mut progress = Progress::new();
             client.wait(&args.run, |update| progress.show(update)).await?;

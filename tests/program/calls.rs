@@ -59,6 +59,48 @@ fn check_and_run_warn_and_still_succeed() {
 }
 
 #[test]
+fn a_newcomers_call_is_led_to_the_right_one() {
+    let sandbox = with_unit();
+    sandbox.write("silent.pw", "place up = 1  transition fail: up -> none rate 1");
+    sandbox.call(&["run", "unit.pw"]).exits(0);
+    for (call, code, advice) in [
+        (&["unit.pw"][..], 2, "phasework run MODEL"),
+        (&["solve", "unit.pw"], 2, "phasework run MODEL"),
+        (&["run", "unit"], 2, "did you mean unit.pw?"),
+        (&["run", "unit.pw", "--report", "out.PDF"], 2, "out.html"),
+        (&["plan", "unit.pw", "--report", "out.svg"], 2, "out.html"),
+        (&["results", "12345678"], 2, "--access"),
+        (&["run", "silent.pw"], 0, "no measures"),
+        (&["run", "unit.pw", "--step", "1"], 0, "--step has no effect"),
+    ] {
+        sandbox.call(call).exits(code).says(advice);
+    }
+}
+
+#[test]
+fn check_looks_beyond_the_first_point() {
+    let sandbox = with_unit();
+    sandbox.call(&["check", "unit.pw", "--sweep", "mu=1,2,-3"]).exits(2).says("(mu=-3)");
+    let checked = |sweep| sandbox.call(&["check", "unit.pw", "--sweep", sweep]).exits(0).stdout;
+    assert!(checked("mu=1..3").contains("at 3 points"));
+    assert!(checked("mu=1..5000").contains("the first 1000 of 5000 points"));
+}
+
+#[test]
+fn a_parameter_that_a_saved_state_overrules_is_named() {
+    let sandbox = Sandbox::new();
+    let model = "param spares = 1, units = spares + 1, lambda = 0.1  place Up = units
+        transition fail: Up -> none rate lambda  measure alive = prob(Up > 0 at 5)";
+    sandbox.write("m.pw", model);
+    sandbox.write("state.csv", "up,probability\n2,1\n");
+    let run = |sweep| {
+        sandbox.call(&["run", "m.pw", "--initial-state", "state.csv", "--sweep", sweep]).exits(0)
+    };
+    run("spares=1,2").says("initial tokens that `spares` gives");
+    assert!(!run("lambda=1,2").stderr.contains("warning"));
+}
+
+#[test]
 fn a_failed_point_costs_no_other() {
     let sandbox = with_unit();
     let call = ["run", "unit.pw", "--sweep", "mu=-1,0.5"];
@@ -70,6 +112,9 @@ fn a_failed_point_costs_no_other() {
     assert!(table.contains("failed") && table.contains("0.9803921"), "{table}");
     let csv = sandbox.call(&[&call[..], &["--format", "csv"]].concat()).exits(1).stdout;
     assert!(csv.lines().nth(1).unwrap().contains("repair"), "{csv}");
+
+    let compared = sandbox.call(&[&call[..], &["--compare"]].concat()).exits(1);
+    assert!(!compared.stderr.contains("nothing is compared"), "{compared:?}");
 
     sandbox.call(&["run", "unit.pw", "--sweep", "mu=-1,-2"]).exits(2).says("unit.pw:5:");
 }

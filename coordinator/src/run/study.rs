@@ -51,11 +51,12 @@ pub(crate) async fn solve(
         results.comparison = Some(comparison);
         for (point, whole) in results.points.iter_mut().zip(wholes) {
             point.whole = whole.measures;
-            if let Some(failure) = whole.failure {
+            // A point that failed both ways has said why already.
+            if let Some(failure) = whole.failure.filter(|_| point.failure.is_none()) {
                 gathered.note(
                     NoteLevel::Warning,
                     format!(
-                        "the whole model could not be solved, so nothing is compared: {failure}"
+                        "nothing is compared where the whole model could not be solved: {failure}"
                     ),
                 );
             }

@@ -9,7 +9,7 @@ use crate::expr::Node;
 use crate::model::Model;
 use crate::results::Value;
 use crate::source::Span;
-use crate::syntax::ast::{Expr, Values};
+use crate::syntax::ast::{Expr, ExprKind, Values};
 
 /// What was asked for, and the parameters that were read to find it.
 type Found<T> = Result<(T, Vec<String>), Vec<Problem>>;
@@ -78,6 +78,13 @@ impl<'a> Flattener<'a> {
         if axis.is_empty() {
             let problem = Problem::new(span, "there are no values here");
             return Err(self.report(problem.help("a range that falls needs a negative `step`")));
+        }
+        // `0.9..0.99` is a forgotten step, never a way to write 0.9.
+        if let (Values::Range { to, step: None, .. }, [Value::Number(only)]) = (values, &axis[..])
+            && matches!(to.kind, ExprKind::Number(end) if end > *only)
+        {
+            let problem = Problem::new(span, "in steps of 1, this range has only its first value");
+            return Err(self.report(problem.help("give it a step, as in `0.9..1 step 0.01`")));
         }
         Ok(axis)
     }

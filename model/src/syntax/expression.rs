@@ -376,6 +376,9 @@ fn no_function(head: Token) -> Problem {
         name if delays.contains(&name) => {
             problem.help("a distribution stands alone after `after` or a phase's `for`")
         }
+        "normal" | "triangular" | "pareto" | "beta" | "deterministic" | "constant" | "fixed" => {
+            problem.help(format!("a delay is a number, or one of {}", delays.join(", ")))
+        }
         "log" => problem.help("write `ln`"),
         "pow" => problem.help("write `a ^ b`"),
         "not" => problem.help("write `!`"),

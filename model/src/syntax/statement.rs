@@ -86,6 +86,8 @@ impl Parser<'_> {
                 problem = problem.help(format!("write `transition {word}: ...`"));
             } else if !token.starts_line {
                 problem = problem.help("is a `,` or an operator missing before it?");
+            } else {
+                problem = problem.help(format!("statements start with {}", STATEMENTS.join(", ")));
             }
             problem = problem.suggest(word, STATEMENTS.into_iter().chain(CLAUSES));
             if CLAUSES.contains(&word) {

@@ -23,12 +23,28 @@ pub fn read_points(path: &Path, model: &Model) -> Result<Table, Diagnostics> {
     let parameters = model.parameters();
     let folded: Vec<String> = parameters.iter().map(|name| fold(name)).collect();
     read(path, |text| {
-        let sheet = Sheet::read(text, |cell| folded.contains(&fold(list_of(cell))))?;
+        let known = |cell: &str| folded.contains(&fold(list_of(cell)));
+        let sheet = Sheet::read(text, known)?;
+        if let ([first, second, ..], Some(row)) = (&sheet.header[..], sheet.rows.first())
+            && known(&row[0].text)
+            && !known(&second.text)
+        {
+            let problem = Problem::new(first.span, "this table has a row for each parameter");
+            return Err(vec![
+                problem.help("transpose it: a column a parameter, and a row a point"),
+            ]);
+        }
         let (mut columns, mut problems) = (Vec::new(), Vec::new());
-        for cell in &sheet.header {
+        for (column, cell) in sheet.header.iter().enumerate() {
             match parameter(cell, model, &parameters) {
                 Ok(name) if columns.contains(&name) => problems.push(repeated(cell)),
                 Ok(name) => columns.push(name),
+                Err(problem)
+                    if sheet.rows.iter().all(|row| number::read(&row[column].text).is_none()) =>
+                {
+                    problems
+                        .push(problem.help("remove names and notes; results keep the rows' order"));
+                }
                 Err(problem) => problems.push(problem),
             }
             if problems.len() > limits::DIAGNOSTICS {

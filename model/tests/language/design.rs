@@ -78,6 +78,13 @@ fn a_range_that_is_not_decimal_still_reaches_its_end() {
 }
 
 #[test]
+fn a_range_of_one_value_is_taken_where_it_is_meant() {
+    for sweep in ["c=1..1", "c=1..1.5 step 1", "c=1..(n + 1) / 2"] {
+        assert_eq!(numbers(&design(false, &[], &[sweep], None).unwrap()), [[1.0]]);
+    }
+}
+
+#[test]
 fn wrong_flags_are_explained() {
     for (set, sweeps, says) in [
         (&["alpah=1"][..], &[][..], "did you mean `alpha`"),
@@ -88,6 +95,10 @@ fn wrong_flags_are_explained() {
         (&["c=cost[1]"], &[], "a measure"),
         (&["c=1"], &["c=1,2"], "twice"),
         (&["c=n"], &["n=1,2"], "the same call changes"),
+        (&["c=1,2,3"], &[], "--sweep takes several"),
+        (&["c=1..3"], &[], "--sweep takes several"),
+        (&[], &["c=1:4"], "`0..1 step 0.1`"),
+        (&[], &["c=0.9..0.99"], "only its first value"),
         (&[], &["c=1..0"], "no values"),
         (&[], &["c=0..1 step 0"], "cannot be 0"),
         (&[], &["c=1..2000", "n=1..2000"], "1000000 points"),

@@ -19,6 +19,8 @@ fn a_mistake_shows_its_line_its_spot_and_a_mend() {
 #[test]
 fn each_mistake_is_reported_once_with_its_mend() {
     let cases: &[(&str, &[&str])] = &[
+        ("transition t: a -> b after normal(5, 1)", &["a delay is a number", "lognormal"]),
+        ("\nconst x", &["statements start with", "param"]),
         ("transition t: a -> b rate #a", &["write `a`"]),
         ("transition t: a -> b rate 1 when a = 1", &["write `==`"]),
         ("transition t: a -> b rate 0,5", &["decimal comma", "`0.5`"]),

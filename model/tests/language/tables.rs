@@ -46,6 +46,8 @@ fn one_column_may_have_decimal_commas_and_name_an_element() {
 fn what_is_unclear_is_named() {
     for (text, says) in [
         ("n,notes\n1,2\n", &["`notes` is no parameter", ":1:3"][..]),
+        ("vendor,n\nAcme,2\n", &["`vendor` is no parameter", "remove names"]),
+        ("parameter,value\nrepair_rate,2\nn,3\n", &["a row for each parameter", "transpose"]),
         ("n,repair_rat\n1,2\n", &["did you mean `repair_rate`"]),
         ("n,repair_rate (1/h)\n1,2\n", &["no unit"]),
         ("größe,Größe\n1,2\n", &["two columns"]),
