@@ -3,6 +3,7 @@
 mod browser;
 mod calls;
 mod cluster;
+mod components;
 mod decomposition;
 mod live_page;
 mod manual;

@@ -45,7 +45,7 @@ pub(super) struct Level<'a> {
 impl Level<'_> {
     /// For one of `steps` transient solutions whose errors add up.
     pub fn series_tolerance(&self, steps: usize, cutoff: f64) -> Tolerance {
-        let relative = (self.tolerance / (100 * steps.max(100)) as f64).max(1e-14);
+        let relative = (self.tolerance / (100 * steps.max(10)) as f64).max(1e-14);
         Tolerance { relative, absolute: cutoff.max(LEAST_CUTOFF) }
     }
 

@@ -19,6 +19,9 @@ const PARALLEL_WORK: usize = 20_000;
 const BLOCK: usize = 64;
 const MOST_STEPS: usize = 1 << 26;
 
+/// For a solution that only bounds an error.
+const ROUGH: Tolerance = Tolerance { relative: 0.25, absolute: 1e-6 };
+
 #[derive(Clone, Default)]
 struct Row {
     steps: Vec<(u32, f64)>,
@@ -49,7 +52,9 @@ pub(super) fn visits(knot: &Knot<'_>, aim: Aim<'_>) -> Result<Visits, Failure> {
     let fastest = (0..count).map(|node| chain.outflow(node)).fold(1.0, f64::max);
     let mut visits = Visits {
         relative: solution.sojourn_accuracy.relative
-            + 2.0 * knot.rows as f64 * row_accuracy.relative,
+            + 2.0
+                * rows_passed(knot, &chain, &solution.sojourn, row_accuracy)?
+                * row_accuracy.relative,
         lost: 2.0 * loss * knot.amounts_drawn(&solution.sojourn)
             + fastest * solution.sojourn_accuracy.absolute,
         amounts: solution.sojourn,
@@ -57,8 +62,7 @@ pub(super) fn visits(knot: &Knot<'_>, aim: Aim<'_>) -> Result<Visits, Failure> {
     };
     if knot.needs_bounds(aim, visits.lost) {
         // Starting in every state at once takes longer than starting in any one.
-        let rough = Tolerance { relative: 0.25, absolute: 1e-6 };
-        let everywhere = absorption(&chain, &vec![1.0; count], rough, budget)?;
+        let everywhere = absorption(&chain, &vec![1.0; count], ROUGH, budget)?;
         let Accuracy { relative, absolute } = everywhere.sojourn_accuracy;
         let amounts: Vec<f64> =
             everywhere.sojourn.iter().map(|x| x * (1.0 + relative) + absolute).collect();
@@ -66,6 +70,30 @@ pub(super) fn visits(knot: &Knot<'_>, aim: Aim<'_>) -> Result<Visits, Failure> {
         knot.bound(&amounts, 1.0 / kept.max(0.0), &mut visits);
     }
     Ok(visits)
+}
+
+/// How many rows' errors an amount carries: at most all of them, and to first order no more than
+/// the mean number of timers drawn on the paths that lead to it.
+fn rows_passed(
+    knot: &Knot<'_>,
+    chain: &markov::Generator,
+    amounts: &[f64],
+    row_accuracy: Accuracy,
+) -> Result<f64, Failure> {
+    let all = knot.rows as f64;
+    if all * row_accuracy.relative < knot.level.tolerance / 1000.0 {
+        return Ok(all);
+    }
+    let drawn =
+        |node: usize| if let Entry::Timed(_) = knot.entry(node) { amounts[node] } else { 0.0 };
+    let draws: Vec<f64> = (0..amounts.len()).map(drawn).collect();
+    let tolerance = Tolerance { absolute: knot.cutoff, ..ROUGH };
+    let weighted = absorption(chain, &draws, tolerance, knot.level.budget)?;
+    let Accuracy { relative, absolute } = weighted.sojourn_accuracy;
+    let met = weighted.sojourn.iter().zip(amounts).filter(|(_, amount)| **amount > 0.0);
+    let most =
+        met.map(|(sum, amount)| (sum * (1.0 + relative) + absolute) / amount).fold(0.0, f64::max);
+    Ok(all.min(2.0 * most))
 }
 
 /// By node; empty if no node draws a timer.

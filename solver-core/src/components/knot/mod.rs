@@ -114,7 +114,7 @@ impl<'a> Knot<'a> {
                 entries: &entries,
                 law: structure.clocks[group[0].0 as usize].law,
                 uses: if timed.len() <= FEW_ROWS { nodes.len() } else { FEW_ROWS },
-                tolerance: level.series_tolerance(timed.len() + structure.waves.len(), cutoff),
+                tolerance: level.series_tolerance(timed.len() / 16 + structure.waves.len(), cutoff),
             };
             let inside = |state| structure.runs_in(class, state);
             courses.push((nodes, Course::new(space, plan, inside, numbering, budget)?));
