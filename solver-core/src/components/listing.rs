@@ -71,7 +71,7 @@ impl Listing {
         let [exponential, general, regenerative] = self.counts;
         let total = exponential + general + regenerative;
         let mut phrases = vec![begin("Component Method".into()).text(format!(
-            ": {} ({exponential} C_E, {general} C_g, {regenerative} C_M), {} built, at most {} at \
+            ": {} ({exponential} C_E, {general} C_g, {regenerative} C_M), {} in all, at most {} at \
              a time",
             counted(total, "component"),
             counted(self.states, "state"),

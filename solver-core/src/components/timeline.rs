@@ -30,6 +30,8 @@ pub(super) struct Outline {
 
 pub(super) struct Timeline {
     pub outline: Outline,
+    /// The outline's places other than phases.
+    pub counters: Vec<PlaceId>,
     /// The tokens in the outline's places, wherever they may be.
     points: Rows,
     level_of: Vec<u32>,
@@ -42,6 +44,9 @@ pub(super) struct Level {
     /// The longest chain of levels before it. Levels of one rank are independent.
     pub rank: u64,
     pub predecessors: Vec<usize>,
+    /// It is one point, and nothing that happens in it reads or changes a counter. Such levels of
+    /// one phase have the same states but for the counters.
+    pub ignores_counters: bool,
     point: usize,
 }
 
@@ -75,6 +80,11 @@ impl Outline {
         Self { places, roots: roots.iter().map(<[u32]>::to_vec).collect() }
     }
 
+    fn counters(&self, net: &Submodel) -> Vec<PlaceId> {
+        let is_phase = |place: &PlaceId| net.phases.iter().any(|phase| phase.place == *place);
+        self.places.iter().copied().filter(|place| !is_phase(place)).collect()
+    }
+
     /// Leaves out the place at `position`. Without one of the phases, the rest says nothing.
     fn forget(&mut self, net: &Submodel, position: usize) {
         let place = self.places.remove(position);
@@ -94,7 +104,7 @@ fn project(places: &[PlaceId], state: &[u32], point: &mut Vec<u32>) {
 
 impl Timeline {
     pub fn new(net: &Submodel, mut outline: Outline, budget: &Budget) -> Result<Self, Failure> {
-        let (points, successors) = loop {
+        let Graph { points, successors, ignores_counters } = loop {
             budget.check()?;
             match Survey::new(net, &outline).run() {
                 Ok(graph) => break graph,
@@ -107,6 +117,8 @@ impl Timeline {
         for level in 0..levels.len() {
             let members = classes.members(level);
             levels[level].point = members[0] as usize;
+            levels[level].ignores_counters =
+                members.len() == 1 && ignores_counters[members[0] as usize];
             for next in members.iter().flat_map(|point| &successors[*point as usize]) {
                 let later = level_of[*next as usize] as usize;
                 if later != level {
@@ -115,7 +127,7 @@ impl Timeline {
                 }
             }
         }
-        Ok(Self { outline, points, level_of, levels })
+        Ok(Self { counters: outline.counters(net), outline, points, level_of, levels })
     }
 
     /// The level of a state that the net can reach.
@@ -141,6 +153,13 @@ impl Timeline {
     }
 }
 
+/// By point.
+struct Graph {
+    points: Rows,
+    successors: Vec<Vec<u32>>,
+    ignores_counters: Vec<bool>,
+}
+
 /// The position of a place that cannot be followed alone.
 struct Unruly(usize);
 
@@ -151,6 +170,8 @@ struct Survey<'a> {
     position: Vec<Option<usize>>,
     movers: Vec<TransitionId>,
     timers: Vec<TransitionId>,
+    /// The transitions that read or change a counter.
+    counting: Vec<TransitionId>,
     needed: Vec<ExprId>,
     values: Vec<f64>,
 }
@@ -172,20 +193,31 @@ impl<'a> Survey<'a> {
             }
             _ => false,
         });
-        let read = movers.iter().chain(&timers).flat_map(|id| net.transitions[id.index()].exprs());
+        let counters = outline.counters(net);
+        let counting = those(&|each| {
+            let read = || net.exprs.places_read(each.exprs());
+            let is_counter = |place: PlaceId| counters.binary_search(&place).is_ok();
+            !counters.is_empty()
+                && each.flows().map(|flow| flow.place).chain(read()).any(is_counter)
+        });
+        let read = movers
+            .iter()
+            .chain(&timers)
+            .chain(&counting)
+            .flat_map(|id| net.transitions[id.index()].exprs());
         let needed = net.exprs.reachable(read);
         let values = vec![f64::NAN; net.exprs.nodes().len()];
-        Self { net, outline, position, movers, timers, needed, values }
+        Self { net, outline, position, movers, timers, counting, needed, values }
     }
 
-    /// The points and each one's successors.
-    fn run(mut self) -> Result<(Rows, Vec<Vec<u32>>), Unruly> {
+    fn run(mut self) -> Result<Graph, Unruly> {
         let mut points = Rows::default();
         for root in &self.outline.roots {
             points.number(root);
         }
         let mut steps: Vec<Vec<(u32, TransitionId)>> = Vec::new();
         let mut timers: Vec<Vec<TransitionId>> = Vec::new();
+        let mut ignores_counters = Vec::new();
         while steps.len() < points.len() {
             if points.len() > MAX_POINTS || points.flat().len() > MAX_NUMBERS {
                 return Err(self.fastest_growing(points.row(points.len() - 1)));
@@ -202,6 +234,9 @@ impl<'a> Survey<'a> {
                 }
             }
             steps.push(next);
+            let matters =
+                |id: &TransitionId| self.acts_at_borders(*id) || self.may_fire(*id, &point);
+            ignores_counters.push(!self.counting.iter().any(matters));
             timers
                 .push(self.timers.iter().copied().filter(|t| self.may_fire(*t, &point)).collect());
         }
@@ -220,7 +255,7 @@ impl<'a> Survey<'a> {
                 }
             }
         }
-        Ok((points, successors))
+        Ok(Graph { points, successors, ignores_counters })
     }
 
     fn fastest_growing(&self, point: &[u32]) -> Unruly {
@@ -253,6 +288,17 @@ impl<'a> Survey<'a> {
         self.values[transition.guard.index()] != 0.0
             && !transition.inputs.iter().any(lacking)
             && self.net.phases.iter().any(|phase| tokens(phase.place) != Some(0.0))
+    }
+
+    /// Whether a firing that leaves a level may still fire this transition, or draw its stages.
+    fn acts_at_borders(&self, id: TransitionId) -> bool {
+        match self.net.transitions[id.index()].timing {
+            Timing::Immediate { .. } | Timing::Timer { delay: Delay::Erlang { .. }, .. } => true,
+            Timing::Timer { delay: Delay::Exponential { rate }, .. } => {
+                self.net.exprs.as_constant(rate).is_none()
+            }
+            _ => false,
+        }
     }
 
     fn may_draw(&self, transition: &Transition, case: &Case) -> bool {

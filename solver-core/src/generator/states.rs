@@ -94,6 +94,18 @@ impl States {
         }
     }
 
+    /// Gives one number the same value in every state.
+    pub fn overwrite(&mut self, slot: usize, value: u32) {
+        if value > self.layout.fields[slot].most {
+            let mut wanted = vec![0; self.layout.fields.len()];
+            wanted[slot] = value;
+            *self = self.widened(&wanted);
+        }
+        for key in self.keys.chunks_exact_mut(self.layout.words) {
+            self.layout.set(key, slot, value);
+        }
+    }
+
     pub fn bytes(&self) -> u64 {
         size_of_val(self.keys.as_slice()) as u64
     }

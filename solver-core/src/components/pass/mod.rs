@@ -1,5 +1,6 @@
 //! One walk through the levels: each is built, solved and dropped before the next.
 
+mod shelf;
 mod tasks;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,7 @@ use super::timeline::{Outline, Timeline};
 use crate::generator::{Generator, Outcomes, Scope, Space};
 use crate::markov::{Accuracy, Bounded, Law};
 use crate::numeric::{Assignment, Report};
+use shelf::{Built, Shelf};
 
 /// Lost probability is charged to every later state, so series are cut far below the job's cutoff.
 const CUTOFF_MARGIN: f64 = 1e-4;
@@ -33,6 +35,7 @@ pub(super) struct Pass<'a> {
     shares: Vec<Share>,
     /// By level.
     waiting: BTreeMap<usize, Arrivals>,
+    shelf: Shelf,
     listing: Listing,
     report: Report,
 }
@@ -52,6 +55,7 @@ impl<'a> Pass<'a> {
             tally,
             shares: vec![Share::default(); queries.len()],
             waiting: BTreeMap::new(),
+            shelf: Shelf::default(),
             listing: Listing::default(),
             report: Report::default(),
         })
@@ -95,7 +99,58 @@ impl<'a> Pass<'a> {
         level: usize,
         arrivals: &Arrivals,
     ) -> Result<Option<Phrase>, Failure> {
-        let Assignment { net, accuracy, max_states, budget, .. } = *self.assignment;
+        let Assignment { net, accuracy, budget, .. } = *self.assignment;
+        let can_recur = self.can_recur(timeline, level);
+        let kept = if can_recur {
+            self.shelf.take(timeline, arrivals, self.generator.width())
+        } else {
+            None
+        };
+        let (built, entering) = match kept {
+            Some(kept) => kept,
+            None => match self.build(timeline, level, arrivals)? {
+                Ok(built) => (built, arrivals.probabilities.clone()),
+                Err(why) => return Ok(Some(why)),
+            },
+        };
+        let Built { space, structure, .. } = &built;
+        let to_solve = Level {
+            net,
+            space,
+            structure,
+            accumulates: self.tally.accumulates(),
+            settles: self.tally.settles() || (self.saves_state() && net.phases.is_empty()),
+            tolerance: accuracy.tolerance,
+            cutoff: (accuracy.cutoff * CUTOFF_MARGIN).max(LEAST_CUTOFF),
+            budget,
+        };
+        let mut flow = Flow::through(to_solve, &entering, arrivals.accuracy())?;
+        let entered: f64 = entering.iter().sum();
+        let closed = self.hand_over_closed(timeline, level, &flow, entered);
+        let limit = flow.limit(&closed)?;
+        let endless = self.endless(&flow, &closed);
+        let reached = self.leave_level(timeline, &flow, entered)?;
+        let found =
+            Findings { flow: &flow, limit: &limit, reached, endless, traps: !closed.is_empty() };
+        self.tally.add_level(&found, &mut self.shares)?;
+        if self.saves_state() {
+            self.save(space, &limit, endless)?;
+        }
+        self.listing.add_level(space.states.len(), &flow.components);
+        if can_recur {
+            self.shelf.put(built);
+        }
+        Ok(None)
+    }
+
+    /// A level's states and components, or why it is outside the method's class.
+    fn build(
+        &self,
+        timeline: &Timeline,
+        level: usize,
+        arrivals: &Arrivals,
+    ) -> Result<Result<Built, Phrase>, Failure> {
+        let Assignment { max_states, budget, .. } = *self.assignment;
         let stop = |state: &[u32]| {
             let stays = timeline.is_at_head_of(level, state)
                 || self.generator.is_over(state)
@@ -105,37 +160,22 @@ impl<'a> Pass<'a> {
         let scope = Scope { stop: Some(&stop), fire_timers: true, max_states, budget };
         let space = self.generator.explore(arrivals.states.flat(), scope)?;
         if let Some(why) = self.unfit_timers(&space) {
-            return Ok(Some(why));
+            return Ok(Err(why));
         }
         let structure = Structure::new(&self.generator, &space, arrivals.states.len(), budget)?;
         if let Some(clock) = structure.clocks.iter().find(|c| c.law == Law::Fixed(f64::INFINITY)) {
             let why = Phrase::new("the delay of `").transition(clock.timer);
-            return Ok(Some(why.text("` is infinite in some markings and not in others")));
+            return Ok(Err(why.text("` is infinite in some markings and not in others")));
         }
-        let to_solve = Level {
-            net,
-            space: &space,
-            structure: &structure,
-            accumulates: self.tally.accumulates(),
-            settles: self.tally.settles() || (self.saves_state() && net.phases.is_empty()),
-            tolerance: accuracy.tolerance,
-            cutoff: (accuracy.cutoff * CUTOFF_MARGIN).max(LEAST_CUTOFF),
-            budget,
-        };
-        let mut flow = Flow::through(to_solve, &arrivals.probabilities, arrivals.accuracy())?;
-        let entered: f64 = arrivals.probabilities.iter().sum();
-        let closed = self.hand_over_closed(timeline, level, &flow, entered);
-        let limit = flow.limit(&closed)?;
-        let endless = self.endless(&flow, &closed);
-        let reached = self.leave_level(timeline, &flow, entered)?;
-        let found =
-            Findings { flow: &flow, limit: &limit, reached, endless, traps: !closed.is_empty() };
-        self.tally.add_level(&found, &mut self.shares)?;
-        if self.saves_state() {
-            self.save(&space, &limit, endless)?;
-        }
-        self.listing.add_level(space.states.len(), &flow.components);
-        Ok(None)
+        Ok(Ok(Built { space, structure, starts: arrivals.states.len() }))
+    }
+
+    /// Whether the level would be built alike for other values of the counters.
+    fn can_recur(&self, timeline: &Timeline, level: usize) -> bool {
+        let is_read = |place| timeline.counters.contains(&place);
+        timeline.levels[level].ignores_counters
+            && !timeline.counters.is_empty()
+            && !self.assignment.net.exprs.places_read(self.goal).into_iter().any(is_read)
     }
 
     fn meets_goal(&self, state: &[u32]) -> Result<bool, Failure> {

@@ -55,6 +55,30 @@ fn more_shifts_need_no_more_states_at_a_time() {
 }
 
 #[test]
+fn a_phase_met_again_sees_its_own_counter() {
+    // Only the rewards read the counter in rounds 0 to 2, where `Run` is built once.
+    let text = |more: &str| {
+        format!(
+            "place round, up = 1, idle[i in 1..60]
+             phase Run for uniform(0, 2)
+             phase Rest for 1 do round = round + 1, up = 1 {{ case round == 4 -> end case else -> Run }}
+             transition fail: up -> none rate 1 during Run when round >= 3
+             measure weighted = total(Run * round over 0..end)
+             measure failures = count(fail over 0..end)
+             measure until = time_to(Run && round == 2)
+             {more}"
+        )
+    };
+    let failures = 2.0 * (1.0 + f64::exp_m1(-2.0) / 2.0);
+    solve(&text("")).expect("weighted", 10.0).expect("failures", failures).expect("until", 4.0);
+    // This fires as `Run` is left, in one round only.
+    let border = "transition mark: none -> idle[1] immediate when Rest && round == 1 && !idle[1]
+        measure marked = total(idle[1] over 0..end)
+        measure marks = count(mark over 0..end)";
+    solve(&text(border)).expect("marked", 7.0).expect("marks", 1.0);
+}
+
+#[test]
 fn large_alternatives_are_tasks_side_by_side_and_join_again() {
     let solved = solve(
         "phase Start for uniform(0, 2) { case 0.3 -> Left case else -> Right }
