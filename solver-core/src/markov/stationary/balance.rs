@@ -18,23 +18,20 @@ pub(super) fn balance(
     budget: &Budget,
 ) -> Result<(Vec<Wide>, Accuracy), Failure> {
     let (states, entries) = (generator.states(), generator.entries());
-    let eliminate = |most_work: f64| -> Result<Option<(Vec<Wide>, Accuracy)>, Failure> {
-        let Some(pattern) = Pattern::new(generator, None, most_work, budget)? else {
-            return Ok(None);
-        };
+    let eliminate = |pattern: Pattern| {
         let (weights, relative) = pattern.balance(generator, budget)?;
-        Ok(Some((weights, Accuracy { relative, absolute: 0.0 })))
+        Ok((weights, Accuracy { relative, absolute: 0.0 }))
     };
     // Thin chains (queues, grids) fill in little and mix slowly; the others are the reverse.
     let is_thin = entries <= 5 * states;
     if (is_thin || states <= 10 * ALWAYS_DIRECT)
-        && let Some(solved) = eliminate(5e7 + 2e3 * entries as f64)?
+        && let Some(pattern) = Pattern::new(generator, None, 5e7 + 2e3 * entries as f64, budget)?
     {
-        return Ok(solved);
+        return eliminate(pattern);
     }
 
     let mut iteration = Iteration::new(generator, tolerance, budget)?;
-    let mut found = iteration.run(Patience::Brief)?;
+    let mut found = iteration.run(Patience::BRIEF)?;
     // Rounding keeps the other methods from doing better than this at such a size.
     let enough = tolerance.relative.max(1e-11);
     let is_enough = |found: Option<Accuracy>| found.is_some_and(|found| found.relative <= enough);
@@ -42,17 +39,22 @@ pub(super) fn balance(
         && let Some(aggregation) = Aggregation::new(generator, budget)?
     {
         iteration.aggregate(Some(aggregation));
-        found = iteration.run(Patience::Brief)?;
+        found = iteration.run(Patience::BRIEF)?;
     }
     if !is_enough(found) {
-        if let Some(solved) = eliminate(1e11)? {
-            return Ok(solved);
+        let pattern = Pattern::new(generator, None, 1e11, budget)?;
+        let worth = |pattern: &Pattern| Patience::worth(pattern.work, generator);
+        if let Some(patience) = pattern.as_ref().map_or(Some(Patience::LONG), worth) {
+            found = iteration.run(patience)?;
         }
-        found = iteration.run(Patience::Long)?;
+        if let Some(pattern) = pattern.filter(|_| !is_enough(found)) {
+            drop(iteration);
+            return eliminate(pattern);
+        }
     }
     // Aggregation is sure to converge only near the solution.
     if found.is_none() && iteration.aggregate(None).is_some() {
-        found = iteration.run(Patience::Long)?;
+        found = iteration.run(Patience::LONG)?;
     }
     match found {
         Some(accuracy) => Ok((iteration.into_weights(), accuracy)),

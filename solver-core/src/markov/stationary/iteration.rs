@@ -22,12 +22,20 @@ const SWEEP_PAIRS: usize = 4;
 /// By how much the measured K is taken to fall short of the true one.
 const SAFETY: f64 = 8.0;
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Patience {
+/// How many cycles the solution and its twin may each take. They stop sooner if they stall.
+#[derive(Clone, Copy)]
+pub(super) struct Patience(usize);
+
+impl Patience {
     /// While other methods are left to try.
-    Brief,
-    /// For as long as the residual keeps falling.
-    Long,
+    pub const BRIEF: Self = Self(120);
+    pub const LONG: Self = Self(50_000);
+
+    /// About as long as so many multiplications of elimination, if that is more than brief.
+    pub fn worth(work: f64, generator: &Generator) -> Option<Self> {
+        let cycles = (work / (4 * SWEEP_PAIRS * generator.entries()) as f64) as usize;
+        (cycles > Self::BRIEF.0).then_some(Self(cycles))
+    }
 }
 
 pub(super) struct Iteration<'a> {
@@ -141,8 +149,7 @@ impl Cycle<'_> {
         patience: Patience,
         mut is_done: impl FnMut(&[f64], f64) -> bool,
     ) -> Result<(), Failure> {
-        let (most, most_idle) =
-            if patience == Patience::Brief { (120, 40) } else { (50_000, 1000) };
+        let (most, most_idle) = (patience.0, (patience.0 / 3).min(1000));
         let (mut best, mut idle) = (f64::INFINITY, 0);
         self.acceleration.forget();
         for turn in 1.. {

@@ -155,7 +155,7 @@ fn iteration_agrees_with_elimination_or_says_nothing() {
         let mut iteration = Iteration::new(&generator, RARE, &budget).unwrap();
         iteration
             .aggregate(Aggregation::new(&generator, &budget).unwrap().filter(|_| seed % 2 == 0));
-        if let Some(accuracy) = iteration.run(Patience::Brief).unwrap() {
+        if let Some(accuracy) = iteration.run(Patience::BRIEF).unwrap() {
             let found: Vec<f64> = iteration.into_weights().into_iter().map(Wide::narrow).collect();
             assert_covered(&found, accuracy, &truth.distribution, truth.accuracy.relative);
             converged += 1;
@@ -180,7 +180,7 @@ fn a_nearly_decomposable_chain_fools_no_iteration() {
         );
         assert_meets(found.accuracy, USUAL);
         let plain =
-            Iteration::new(&generator, USUAL, &budget).unwrap().run(Patience::Brief).unwrap();
+            Iteration::new(&generator, USUAL, &budget).unwrap().run(Patience::BRIEF).unwrap();
         assert!(
             plain.is_none_or(|accuracy| accuracy.relative > USUAL.relative),
             "{slow}: {plain:?}"
