@@ -10,8 +10,9 @@ use super::reward::Part;
 use crate::Budget;
 use crate::markov::{self, Absorption, Classes, Generator, LongRun, Tolerance};
 
-/// From this many rates, the transient and the long run are solved side by side.
-const SIDE_BY_SIDE: usize = 20_000;
+/// With this many rates, the transient and the long run are solved side by side. With more, each
+/// keeps the threads busy alone, and together they would take a third more memory.
+const SIDE_BY_SIDE: std::ops::Range<usize> = 20_000..1_000_000;
 
 enum Limit {
     Unasked,
@@ -57,7 +58,7 @@ impl Ledger {
                 markov::long_run(chain, query.initial, tolerance, budget).map(Limit::Steady)
             }
         };
-        let (solution, limit) = if asked && chain.entries() >= SIDE_BY_SIDE {
+        let (solution, limit) = if asked && SIDE_BY_SIDE.contains(&chain.entries()) {
             rayon::join(transient, limit)
         } else {
             (transient(), limit())
