@@ -119,11 +119,14 @@ impl Timeline {
         marking: &[u32],
     ) -> Result<(usize, Vec<u32>), &'static str> {
         const RANDOM: &str = "chooses the next phase at random";
+        // However little a case leaves to `else`, that may be the event that is measured.
+        let has_else = timer.cases.iter().any(|case| case.probability.is_none());
+        let certain = if has_else { 1.0 } else { 1.0 - CASE_TOLERANCE }..=1.0 + CASE_TOLERANCE;
         let mut chosen = Vec::new();
         for (index, case) in timer.cases.iter().enumerate() {
             match case.probability.map(|id| sketch.range(id).value()) {
                 None | Some(Some(0.0)) => {}
-                Some(Some(p)) if (p - 1.0).abs() <= CASE_TOLERANCE => chosen.push(index),
+                Some(Some(p)) if certain.contains(&p) => chosen.push(index),
                 Some(_) => return Err(RANDOM),
             }
         }

@@ -14,7 +14,7 @@ use crate::expr::{Binary, Fold, Node};
 use crate::ids::{ExprId, PlaceId, TransitionId};
 use crate::net::{CASE_TOLERANCE, Case, Delay, Flow, Timing, Transition};
 use crate::source::Span;
-use crate::syntax::ast::{self, Clauses, Expr, Target};
+use crate::syntax::ast::{self, Clauses, Expr, ExprKind, Target};
 
 /// The phase whose timer is in hand, and the one declared after it.
 #[derive(Clone, Copy)]
@@ -57,6 +57,7 @@ impl<'a> Flattener<'a> {
         if let Ok(cases) = &cases {
             self.check_probabilities(cases, &syntax.cases);
         }
+        let cases = cases.and_then(|cases| self.with_exact_rest(cases, &syntax.cases, scope));
         self.strictness = Strictness::Mistake;
 
         let (name, guard) = (self.subject.clone(), guard?);
@@ -214,6 +215,25 @@ impl<'a> Flattener<'a> {
             _ => return,
         };
         self.report(Problem::new(syntax.span, message).help(help));
+    }
+
+    /// After `case 1 - p` alone, `else` is p itself, whose digits a second subtraction would lose.
+    fn with_exact_rest(
+        &mut self,
+        mut cases: Vec<Case>,
+        syntax: &'a [ast::Case],
+        scope: &Rc<Scope<'a>>,
+    ) -> Outcome<Vec<Case>> {
+        if let [common, ast::Case { probability: None, .. }] = syntax
+            && let Some(Expr { kind: ExprKind::Chain(Fold::Sum, first, later), .. }) =
+                &common.probability
+            && matches!(first.kind, ExprKind::Number(1.0))
+            && let [(Some(Binary::Subtract), rare)] = &later[..]
+        {
+            let operands = vec![self.pool.constant(0.0), self.number(rare, scope)?];
+            cases[1].probability = Some(self.pool.fold(Fold::Max, operands));
+        }
+        Ok(cases)
     }
 
     fn check_probabilities(&mut self, cases: &[Case], syntax: &[ast::Case]) {
