@@ -5,7 +5,7 @@
 //! a thousandth of the tolerance: their error then counts `ASSUMED_ELASTICITY` times.
 
 use futures::future::try_join_all;
-use phasework_model::ids::MeasureId;
+use phasework_model::ids::{ExprId, MeasureId};
 use phasework_model::request::Table;
 use phasework_model::results::Intermediate;
 use phasework_model::task::{Failure, FailureKind};
@@ -23,6 +23,10 @@ use crate::plan::steps::Unit;
 /// The share of the tolerance below which an input's error needs no further solution.
 pub(crate) const NEGLIGIBLE: f64 = 1e-3;
 const ASSUMED_ELASTICITY: f64 = 300.0;
+/// A relative change, of a measure and of every input, over which results are taken to be linear.
+const SHORT_STRIDE: f64 = 1e-4;
+/// By what share an input's moves to the two sides may differ for one side to stand for both.
+const MOST_UNEVEN: f64 = 0.25;
 
 pub(crate) async fn solve(
     solver: Solver<'_>,
@@ -37,13 +41,14 @@ pub(crate) async fn solve(
     record(solver, unit, &read);
     let mut solved = solver.unit(unit, scope).await?;
 
-    let inputs = scope.evaluate(&solver.as_one(unit).origin.inputs);
+    let inputs = &Inputs::new(solver, unit);
     let relative =
-        inputs.iter().flatten().map(|input| shortfall(input, 1.0, 0.0)).fold(0.0, f64::max);
+        inputs.evaluate(scope).iter().map(|input| shortfall(input, 1.0, 0.0)).fold(0.0, f64::max);
     let negligible = relative <= NEGLIGIBLE * settings.tolerance;
+    let trial = Trial { solver, unit, scope, read: &read, inputs, relative, base: &solved.facts };
     let mut moves = Vec::new();
     for moved in (0..read.len()).filter(|k| !negligible && read[*k].error() > 0.0) {
-        moves.push(slopes(solver, unit, scope, &read, moved, &solved.facts));
+        moves.push(trial.slopes(moved));
     }
     let moves = try_join_all(moves).await?;
 
@@ -66,43 +71,110 @@ pub(crate) async fn solve(
     Ok(solved)
 }
 
-/// The slope of each of the unit's queries by one measure; none if it cannot be moved either way.
-async fn slopes(
-    solver: Solver<'_>,
-    unit: &Unit,
-    scope: &Scope<'_>,
-    read: &[Estimate],
-    moved: usize,
-    base: &Facts,
-) -> Result<(usize, Facts), Failure> {
-    // A longer stride keeps a simulation's own noise from passing for a slope.
-    let reach = if base.values().any(|estimate| estimate.sampling.is_some()) { 5.0 } else { 1.0 };
-    let stride = (reach * read[moved].error()).max(1e-4 * read[moved].value.abs());
-    let journal = Journal::default();
-    let solver = Solver { context: Context { journal: &journal, ..solver.context }, ..solver };
-    for stride in [stride, -stride].into_iter().filter(|stride| stride.is_finite()) {
-        let value =
-            |k: usize| Estimate::exact(read[k].value + if k == moved { stride } else { 0.0 });
-        let held =
-            unit.connections.iter().enumerate().map(|(k, id)| (Subject::Measure(*id), value(k)));
-        let scope = scope.inner(held.collect());
-        match solver.unit(unit, &scope).await {
-            Ok(Solved { mut facts, .. }) => {
-                for (subject, estimate) in &mut facts {
-                    let (before, after) = (base[subject].value, estimate.value);
-                    *estimate = Estimate::exact(if before == after {
-                        0.0
-                    } else {
-                        (after - before) / stride
-                    });
+/// The numbers through which a unit sees the measures that it reads.
+struct Inputs<'a> {
+    exprs: &'a [ExprId],
+    /// The positions of those that a case's probability is made of, where `else` takes the rest.
+    chances: Vec<usize>,
+}
+
+impl<'a> Inputs<'a> {
+    fn new(solver: Solver<'_>, unit: &'a Unit) -> Self {
+        let (anatomy, origin) = (&solver.blueprint.anatomy, &solver.as_one(unit).origin);
+        let cases = origin.transitions.iter().map(|id| &anatomy.transition(*id).cases);
+        let with_else = cases.filter(|cases| cases.iter().any(|case| case.probability.is_none()));
+        let stated =
+            anatomy.net.exprs.reachable(with_else.flatten().filter_map(|case| case.probability));
+        let is_chance = |k: &usize| stated.binary_search(&origin.inputs[*k]).is_ok();
+        let chances = (0..origin.inputs.len()).filter(is_chance).collect();
+        Self { exprs: &origin.inputs, chances }
+    }
+
+    /// Their values, and then what each chance leaves.
+    fn evaluate(&self, scope: &Scope<'_>) -> Vec<Estimate> {
+        let mut values: Vec<Estimate> =
+            scope.evaluate(self.exprs).into_iter().map(Option::unwrap_or_default).collect();
+        for k in &self.chances {
+            let chance = &values[*k];
+            values.push(Estimate { value: (1.0 - chance.value).max(0.0), ..chance.clone() });
+        }
+        values
+    }
+}
+
+/// A solved unit, to be solved again with one of the measures that it reads moved.
+#[derive(Clone, Copy)]
+struct Trial<'a> {
+    solver: Solver<'a>,
+    unit: &'a Unit,
+    scope: &'a Scope<'a>,
+    read: &'a [Estimate],
+    inputs: &'a Inputs<'a>,
+    /// The largest relative error of an input.
+    relative: f64,
+    base: &'a Facts,
+}
+
+impl<'a> Trial<'a> {
+    /// The slope of each of the unit's queries by one measure; none if it cannot be moved either way.
+    async fn slopes(self, moved: usize) -> Result<(usize, Facts), Failure> {
+        let (value, error) = (self.read[moved].value, self.read[moved].error());
+        // A longer stride keeps a solution's own noise from passing for a slope.
+        let simulated = self.base.values().any(|estimate| estimate.sampling.is_some());
+        let short = SHORT_STRIDE * value.abs().min(error / self.relative);
+        let mut stride = short.max(if simulated { 5.0 } else { 1.0 } * error);
+        // A kink or a jump shows on one side only, and a long stride would dilute it.
+        let lopsided = self.is_lopsided(moved, stride);
+        if lopsided {
+            stride = error;
+        }
+        let stride = stride.max(f64::EPSILON * value.abs());
+        let mut steepest = Facts::new();
+        for stride in [stride, -stride].into_iter().filter(|stride| stride.is_finite()) {
+            let Some(facts) = self.solve(moved, stride).await? else { continue };
+            for (subject, after) in facts {
+                let (before, after) = (self.base[&subject].value, after.value);
+                let slope = if before == after { 0.0 } else { (after - before) / stride };
+                let known = steepest.entry(subject).or_default();
+                if slope.is_nan() || slope.abs() > known.value.abs() {
+                    known.value = slope;
                 }
-                return Ok((moved, facts));
             }
-            Err(failure) if failure.kind == FailureKind::Mistake => {}
-            Err(failure) => return Err(failure),
+            if !lopsided {
+                break;
+            }
+        }
+        Ok((moved, steepest))
+    }
+
+    fn held(self, moved: usize, stride: f64) -> Scope<'a> {
+        let value =
+            |k: usize| Estimate::exact(self.read[k].value + if k == moved { stride } else { 0.0 });
+        let connections = self.unit.connections.iter().enumerate();
+        self.scope.inner(connections.map(|(k, id)| (Subject::Measure(*id), value(k))).collect())
+    }
+
+    /// Whether some input moves much further on one side than on the other.
+    fn is_lopsided(self, moved: usize, stride: f64) -> bool {
+        let [below, at, above] =
+            [-stride, 0.0, stride].map(|stride| self.inputs.evaluate(&self.held(moved, stride)));
+        below.iter().zip(&at).zip(&above).any(|((below, at), above)| {
+            let (down, up) = (at.value - below.value, above.value - at.value);
+            let is_even = (up - down).abs() < MOST_UNEVEN * up.abs().max(down.abs());
+            !is_even && (below.value != at.value || above.value != at.value)
+        })
+    }
+
+    /// `None` if the model refuses that value.
+    async fn solve(self, moved: usize, stride: f64) -> Result<Option<Facts>, Failure> {
+        let journal = Journal::default();
+        let context = Context { journal: &journal, ..self.solver.context };
+        match (Solver { context, ..self.solver }).unit(self.unit, &self.held(moved, stride)).await {
+            Ok(solved) => Ok(Some(solved.facts)),
+            Err(failure) if failure.kind == FailureKind::Mistake => Ok(None),
+            Err(failure) => Err(failure),
         }
     }
-    Ok((moved, Facts::new()))
 }
 
 fn record(solver: Solver<'_>, unit: &Unit, read: &[Estimate]) {
