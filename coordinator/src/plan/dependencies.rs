@@ -129,6 +129,12 @@ impl Dependencies {
         found.into_iter().map(|node| self.item(node)).collect()
     }
 
+    /// The measures that the item has any way to change, in order.
+    pub fn measures_reached(&self, item: Item) -> Vec<MeasureId> {
+        let found = self.graph.search([self.node(item)], Outgoing, |_| true);
+        found.into_iter().filter_map(|node| self.item(node).measure()).collect()
+    }
+
     fn add(&mut self, from: Item, to: Item) {
         let (from, to) = (self.node(from), self.node(to));
         self.graph.add(from, to);

@@ -18,6 +18,7 @@ use super::propagation::linear;
 use super::unit::Effort;
 use super::values::Scope;
 use crate::engine::estimate::Estimate;
+use crate::plan::dependencies::Item;
 
 /// How often the stride is shortened in search of a good derivative.
 const MAX_STRIDES: usize = 5;
@@ -81,6 +82,8 @@ async fn derivatives(
     let mut stride =
         if simulated { 0.1 } else { 1e-3 } * if value == 0.0 { 1.0 } else { value.abs() };
     let mut best: Option<Vec<Estimate>> = None;
+    let Problem { blueprint, settings, .. } = problem;
+    let reached = blueprint.dependencies.measures_reached(Item::Param(param));
     for _ in 0..MAX_STRIDES {
         let mut work = Vec::new();
         for offset in [-1.0, -0.5, 0.5, 1.0] {
@@ -88,13 +91,12 @@ async fn derivatives(
         }
         let around: Vec<Option<Vec<Estimate>>> =
             join_all(work).await.into_iter().collect::<Result<_, _>>()?;
-        let slope = |(k, base)| {
-            difference(
-                std::array::from_fn(|side| Some(&around[side].as_ref()?[k])),
-                base,
-                stride,
-                problem.settings.confidence,
-            )
+        let slope = |(k, base): (usize, &Estimate)| {
+            let around = std::array::from_fn(|side| Some(&around[side].as_ref()?[k]));
+            let slope = difference(around, base, stride, settings.confidence)?;
+            // Equal values prove nothing: the change of 1 - 1e-17 is lost in rounding.
+            let is_reached = reached.binary_search(&blueprint.wanted[k]).is_ok();
+            Some(if is_reached || slope.value != 0.0 { slope } else { Estimate::exact(0.0) })
         };
         if let Some(found) = base.iter().enumerate().map(slope).collect::<Option<Vec<Estimate>>>() {
             let kept = best.take().unwrap_or_else(|| found.clone());
@@ -173,9 +175,6 @@ fn difference(
         [Some(far_left), Some(left), _, _] => one_sided(-1.0, left, far_left),
         _ => return None,
     };
-    if terms.iter().all(|(_, at)| at.value == base.value) && base.sampling.is_none() {
-        return Some(Estimate::exact(0.0));
-    }
     let rounding =
         f64::EPSILON * terms.iter().map(|(weight, at)| (weight * at.value).abs()).sum::<f64>();
     Some(linear(sum(&terms), &terms, gap + rounding, confidence))

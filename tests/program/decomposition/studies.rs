@@ -80,6 +80,18 @@ fn sensitivities_meet_their_closed_forms_within_their_errors() {
 }
 
 #[test]
+fn a_derivative_that_rounding_hides_is_not_called_zero() {
+    let text = "
+        param lambda = 1e-18
+        place up = 1
+        transition fail: up -> none rate lambda
+        measure reliability = prob(up at 2)";
+    let found = &solve(text, &["--sensitivity"])["sensitivity"]["reliability"]["lambda"];
+    let number = |field: &str| found[field].as_f64().unwrap();
+    assert!((number("derivative") + 2.0).abs() <= number("error"), "{found}");
+}
+
+#[test]
 fn parameters_that_act_in_jumps_have_no_derivative() {
     let text = "
         param tokens = 2, threshold = 1, period = 3, rounded = 1.5, choice = 1, rate = 1
