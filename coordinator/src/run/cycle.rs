@@ -34,7 +34,8 @@ pub(crate) async fn solve(
     }
     let definitions: Vec<ExprId> = measures().map(|measure| measure.value).collect();
     let target = solver.effort.tolerance.min(0.1 * NEGLIGIBLE * solver.context.settings.tolerance);
-    let mut iteration = Iteration::new(guesses, target, false);
+    let mut iteration =
+        Iteration::new(guesses, target, false).or_at_last(solver.context.settings.tolerance / 10.0);
     let mut settled = loop {
         let journal = Journal::default();
         let quiet = Solver { context: Context { journal: &journal, ..solver.context }, ..solver };

@@ -9,6 +9,7 @@ use crate::engine::estimate::Estimate;
 
 const MAX_SWEEPS: usize = 1000;
 const MAX_SIMULATED_SWEEPS: usize = 60;
+const SWEEPS_AT_FULL_TARGET: usize = 200;
 /// A residual says something about the ratio only if it is this many times the error of F.
 const SIGNAL: f64 = 3.0;
 /// How many sweeps without headway show that the iteration swings.
@@ -26,6 +27,8 @@ pub(crate) struct Iteration {
     point: Vec<f64>,
     /// The relative error to reach.
     target: f64,
+    /// What will do once many sweeps have not reached that.
+    last_target: f64,
     /// Errors count against the largest value, and not each against its own.
     common_scale: bool,
     /// Since the last change of course, the newest last.
@@ -44,6 +47,7 @@ impl Iteration {
         Self {
             point: guess,
             target,
+            last_target: target,
             common_scale,
             residuals: Vec::new(),
             peaks,
@@ -52,6 +56,10 @@ impl Iteration {
             damping: 1.0,
             sweeps: 0,
         }
+    }
+
+    pub fn or_at_last(self, last_target: f64) -> Self {
+        Self { last_target: last_target.max(self.target), ..self }
     }
 
     pub fn point(&self) -> &[f64] {
@@ -103,8 +111,12 @@ impl Iteration {
         };
         if let Some(q) = ratio.filter(|q| *q < 1.0) {
             let recent = || self.residuals.iter().rev().take(2);
+            let target = match self.sweeps > SWEEPS_AT_FULL_TARGET {
+                true => self.last_target,
+                false => self.target,
+            };
             let allowed = |k: usize| {
-                (scales[k] * (self.target * (1.0 - q)).max(2.0 * f64::EPSILON)).max(errors[k])
+                (scales[k] * (target * (1.0 - q)).max(2.0 * f64::EPSILON)).max(errors[k])
             };
             if recent()
                 .all(|residual| residual.iter().enumerate().all(|(k, r)| r.abs() <= allowed(k)))

@@ -29,6 +29,12 @@ const MOST_WORK: usize = 2_000_000_000;
 /// The most runs in an iteration that has no other method to fall back on.
 const MOST_RUNS: usize = 30_000;
 
+/// About what rounding leaves for each computed row, so the rows cannot mend a smaller error.
+const ROUNDING_OF_A_ROW: f64 = 1e-12;
+
+/// An iteration with a larger error always gives way to the rows, where they can be computed.
+const MOST_ERROR_KEPT: f64 = 5e-9;
+
 /// How many series' worth of probability may be lost before the series are made longer.
 const REPEATS_ALLOWED: f64 = 1e8;
 
@@ -130,10 +136,10 @@ impl<'a> Knot<'a> {
         }
         let can_fall_back = work <= MOST_WORK;
         let most_runs = if can_fall_back { self.rows.max(4 * FEW_ROWS) } else { MOST_RUNS };
+        let unmendable = (self.rows as f64 * ROUNDING_OF_A_ROW).min(MOST_ERROR_KEPT);
+        let good_enough = unmendable.max(self.level.tolerance / 4.0);
         match iterative::visits(self, aim, most_runs)? {
-            Some(visits) if !can_fall_back || visits.relative <= self.level.tolerance / 4.0 => {
-                Ok(visits)
-            }
+            Some(visits) if !can_fall_back || visits.relative <= good_enough => Ok(visits),
             _ if can_fall_back => explicit::visits(self, aim),
             _ => Err(self.too_hard()),
         }
