@@ -49,6 +49,9 @@ impl Error {
             (Some(cause), _) if cause.contains("certificate") => Self::Refused(format!(
                 "the server at {address} does not have the access file's certificate ({cause})"
             )),
+            (Some(cause), _) if cause.contains("close_notify") => {
+                unreachable("the connection closed")
+            }
             (Some(cause), _) => unreachable(&cause),
             (_, Code::NotFound | Code::InvalidArgument) => Self::Usage(message.into()),
             (_, Code::DataLoss | Code::Aborted) => Self::fault(message),
