@@ -10,6 +10,8 @@ use super::quantity::{parse_duration, parse_memory};
 use super::signals::{Signals, Stop};
 use crate::error::Result;
 
+const ACCESS_FILE_PATIENCE: Duration = Duration::from_secs(15);
+
 /// What a node may use.
 #[derive(Debug, clap::Args)]
 pub(super) struct Resources {
@@ -57,7 +59,10 @@ pub(crate) struct NodeArgs {
 pub(crate) async fn node(args: &NodeArgs) -> Result<()> {
     // It may have been started together with the coordinator, which is about to write the file.
     let start = Instant::now();
-    while !args.access.exists() && start.elapsed() < Duration::from_secs(2) {
+    if !args.access.exists() {
+        tracing::info!("waiting for the access file {}", args.access.display());
+    }
+    while !args.access.exists() && start.elapsed() < ACCESS_FILE_PATIENCE {
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
     let mut options = args.resources.options();
