@@ -44,6 +44,9 @@ impl<'a> Flattener<'a> {
             Meaning::Instance(id) => {
                 problem.help(format!("its members are {}", listed(self.member_names(*id))))
             }
+            Meaning::Transition(_) if self.model.parameters().contains(&text) => {
+                problem.help("here it hides the parameter of that name: rename one of them")
+            }
             _ => problem,
         }
     }

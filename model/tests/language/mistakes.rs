@@ -21,6 +21,7 @@ fn each_mistake_is_reported_once_with_its_mend() {
     let cases: &[(&str, &[&str])] = &[
         ("transition t: a -> b after normal(5, 1)", &["a delay is a number", "lognormal"]),
         ("\nconst x", &["statements start with", "param"]),
+        ("param t = 1 part p { transition t: a -> b rate t }", &["hides the parameter"]),
         ("transition t: a -> b rate #a", &["write `a`"]),
         ("transition t: a -> b rate 1 when a = 1", &["write `==`"]),
         ("transition t: a -> b rate 0,5", &["decimal comma", "`0.5`"]),
