@@ -23,10 +23,13 @@ pub(crate) struct Compiled(Form);
 type Closure = Arc<dyn Fn(&[u32]) -> f64 + Send + Sync>;
 
 #[derive(Clone)]
+#[repr(u8)]
 enum Form {
     Constant(f64),
     /// A factor times the tokens of a place.
     Scaled(f64, u32),
+    /// The tokens of a place over a divisor.
+    Divided(f64, u32),
     Closure(Closure, Option<Arc<Shape>>),
 }
 
@@ -86,6 +89,7 @@ impl Compiled {
         match &self.0 {
             Form::Constant(value) => *value,
             Form::Scaled(factor, place) => factor * f64::from(marking[*place as usize]),
+            Form::Divided(divisor, place) => f64::from(marking[*place as usize]) / divisor,
             Form::Closure(closure, _) => closure(marking),
         }
     }

@@ -84,7 +84,7 @@ fn binary(op: Binary, x: Compiled, y: Compiled) -> Compiled {
         }
     }
     if let (Binary::Divide, Some(place), Some(divisor)) = (op, as_place(&x), y.as_constant()) {
-        return Compiled::closure(move |m| f64::from(m[place as usize]) / divisor);
+        return Compiled(Form::Divided(divisor, place));
     }
     // One closure for each operator, so that none branches on it.
     macro_rules! specialised {

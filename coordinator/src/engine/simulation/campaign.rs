@@ -4,7 +4,7 @@ use phasework_model::ids::QueryId;
 use phasework_model::net::Submodel;
 use phasework_model::results::NoteLevel;
 use phasework_model::task::Failure;
-use phasework_model::task::simulation::{Estimator, Scope};
+use phasework_model::task::simulation::Scope;
 
 use super::horizon::{Shortfall, affordable_firings, rounded, samples};
 use super::pipeline::Pipeline;
@@ -178,10 +178,7 @@ impl<'a> Campaign<'a> {
                 station: part.station,
                 query: sample.answer.query,
                 scope: self.scope(),
-                sampled: Estimate {
-                    approximate: matches!(sample.answer.estimator, Estimator::Window { .. }),
-                    ..interval::estimate(&sample.value, sample.answer, confidence)
-                },
+                sampled: interval::estimate(&sample.value, sample.answer, confidence),
                 shortfall: sample.shortfall(self.model(part.station), self.pipeline.horizon()),
             }));
         }

@@ -54,6 +54,8 @@ pub(super) fn block_of(number: u32) -> (usize, u64) {
 pub(super) struct Kinds {
     pub rates: u64,
     pub immediates: u64,
+    /// Immediate transitions whose weight is a sound constant above 0.
+    pub weighty: u64,
     pub timers: u64,
     /// Rules whose enabling is not all tabulated.
     pub guarded: u64,
@@ -136,7 +138,7 @@ impl<'a> Machine<'a> {
         let (probes, watches) = probes(model, gauges, &cast.queries, &numbers, &mut builder);
         let enabling = builder.finish();
 
-        let wiring = Wiring::new(model, &cast, &numbers, &enabling);
+        let mut wiring = Wiring::new(model, &cast, &numbers, &enabling);
         for (number, rule) in (0..).zip(&mut rules) {
             let cases = &model.transitions[rule.id.index()].cases;
             rule.cases = cases.iter().map(|case| wiring.case(rule.id, number, case)).collect();
@@ -162,7 +164,7 @@ impl<'a> Machine<'a> {
             if !rule.guards.is_empty() || !rule.takes.is_empty() {
                 kinds.guarded |= bit;
             }
-            match rule.pace {
+            match &rule.pace {
                 Pace::Rate { .. } => {
                     kinds.rates |= bit;
                     self.rates.push(number);
@@ -171,7 +173,13 @@ impl<'a> Machine<'a> {
                     kinds.timers |= bit;
                     self.timers.push(number);
                 }
-                Pace::Immediate { .. } => kinds.immediates |= bit,
+                Pace::Immediate { weight } => {
+                    kinds.immediates |= bit;
+                    if weight.as_constant().is_some_and(|weight| weight > 0.0 && weight.is_finite())
+                    {
+                        kinds.weighty |= bit;
+                    }
+                }
             }
         }
         let priority = |number: &u32| self.rules[*number as usize].key.priority;

@@ -28,6 +28,7 @@ pub(in crate::simulator) struct Rule {
     pub ends_stage: bool,
 }
 
+#[repr(u8)]
 pub(in crate::simulator) enum Pace {
     Rate { rate: Compiled, servers: Option<Compiled> },
     Immediate { weight: Compiled },
@@ -52,6 +53,10 @@ pub(in crate::simulator) struct Local {
     /// What it makes stale.
     pub guards: u64,
     pub values: u64,
+    /// Equal for cases that add the same tokens to the same places, and never 0.
+    pub effect: u32,
+    /// The effect that undoes it, or 0 if it sets a place.
+    pub inverse: u32,
 }
 
 /// Makes a place's tokens `(tokens & keep) + add`.

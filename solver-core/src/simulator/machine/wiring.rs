@@ -39,6 +39,7 @@ pub(super) struct Wiring<'a> {
     watched: HashMap<PlaceId, Vec<Outlet>>,
     fired: HashMap<TransitionId, Vec<Outlet>>,
     restarts: HashMap<TransitionId, Vec<Restart>>,
+    effects: HashMap<Vec<(u32, u32, i64)>, u32>,
 }
 
 fn listed<K: Eq + std::hash::Hash, V>(lists: &HashMap<K, Vec<V>>, key: K) -> &[V] {
@@ -61,6 +62,7 @@ impl<'a> Wiring<'a> {
             watched: HashMap::new(),
             fired: HashMap::new(),
             restarts: HashMap::new(),
+            effects: HashMap::new(),
         };
         for (export, channel) in (0..).zip(&cast.exports) {
             let mut outlets = (0..).map(|slot| Outlet { export, slot });
@@ -102,7 +104,7 @@ impl<'a> Wiring<'a> {
     }
 
     /// One case of the transition that has this number in the leg.
-    pub fn case(&self, id: TransitionId, number: u32, case: &net::Case) -> Case {
+    pub fn case(&mut self, id: TransitionId, number: u32, case: &net::Case) -> Case {
         let exprs = &self.model.exprs;
         let inputs = &self.model.transitions[id.index()].inputs;
         let flows = (inputs.iter().map(|flow| (flow, -1, true)))
@@ -146,7 +148,18 @@ impl<'a> Wiring<'a> {
         Case { probability, steps: steps.into(), blocks, extras, local }
     }
 
-    fn local(&self, block: u32, steps: &[Step]) -> Local {
+    fn effect(&mut self, steps: &[Step], sign: i64) -> u32 {
+        let mut changes: Vec<_> =
+            steps.iter().map(|it| (it.place, it.keep, sign * it.add)).collect();
+        changes.sort_unstable();
+        let unused = self.effects.len() as u32 + 1;
+        *self.effects.entry(changes).or_insert(unused)
+    }
+
+    fn local(&mut self, block: u32, steps: &[Step]) -> Local {
+        let effect = self.effect(steps, 1);
+        let inverse =
+            if steps.iter().all(|step| step.keep != 0) { self.effect(steps, -1) } else { 0 };
         let (mut guards, mut values) = (0, 0);
         let with_table = |step: &Step| {
             let Some(touch) = self.enabling.touches(&step.touches).first() else {
@@ -157,7 +170,7 @@ impl<'a> Wiring<'a> {
             (step.clone(), touch.table.clone())
         };
         let steps = steps.iter().map(with_table).collect();
-        Local { block, steps, guards, values }
+        Local { block, steps, guards, values, effect, inverse }
     }
 
     /// The slots of an import, in order.

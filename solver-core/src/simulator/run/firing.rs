@@ -10,9 +10,9 @@ use crate::simulator::machine::Machine;
 use crate::simulator::machine::rule::{self, Case, Extras, Local, Outlet, Pace, Rule, whole};
 
 impl Run<'_> {
-    /// Those of the `wanted` rules of a block that are enabled.
-    #[inline(always)]
-    pub(super) fn enabled(
+    /// Brings the guards of a block's `wanted` rules up to date, and gives those that are enabled.
+    #[inline(never)]
+    pub(super) fn read_guards(
         &mut self,
         machine: &Machine<'_>,
         index: usize,
@@ -21,23 +21,14 @@ impl Run<'_> {
         let block = &self.blocks[index];
         let passing = block.failing.passing() & wanted;
         let stale = passing & block.stale_guards;
-        if stale == 0 {
-            return Ok(passing & !block.refused);
-        }
-        Ok(passing & !self.read_guards(machine, index, stale)?)
-    }
-
-    /// Gives the block's refused rules.
-    #[inline(never)]
-    fn read_guards(&mut self, machine: &Machine<'_>, index: usize, stale: u64) -> Step<u64> {
-        let mut refused = self.blocks[index].refused & !stale;
+        let mut refused = block.refused & !stale;
         for number in numbers(index, stale) {
             refused |= u64::from(!self.admits(&machine.rules[number])?) << (number % 64);
         }
         let block = &mut self.blocks[index];
         block.stale_guards &= !stale;
         block.refused = refused;
-        Ok(refused)
+        Ok(passing & !refused)
     }
 
     fn admits(&self, rule: &Rule) -> Step<bool> {
@@ -166,8 +157,17 @@ impl Run<'_> {
         }
         block.failing = failing;
         block.stale_guards |= local.guards;
-        block.stale_values |= local.values;
-        self.stir(machine, local.block, true)
+        if block.undo == local.effect {
+            (block.stale_values, block.undo) = (0, 0);
+        } else {
+            block.undo = if block.stale_values == 0 { local.inverse } else { 0 };
+            block.stale_values |= local.values;
+        }
+        if self.stirring.wake_quickly(block, local.block) {
+            Ok(())
+        } else {
+            self.wake_slowly(machine, local.block)
+        }
     }
 
     fn draw_case<'m>(&mut self, rule: &'m Rule) -> Step<&'m Case> {
@@ -217,6 +217,7 @@ impl Run<'_> {
             block.failing = block.failing ^ touch.table.row(before) ^ touch.table.row(after);
             block.stale_guards |= touch.guards;
             block.stale_values |= touch.values;
+            block.undo = 0;
         }
         true
     }
@@ -227,13 +228,13 @@ impl Run<'_> {
             self.fire_with_extras(machine, rule, case, extras)?;
             // The next stage looks at the timers, once it has loaded its mirrors.
             if rule.ends_stage || self.is_over() {
-                self.awake = 0;
+                self.stirring.reset();
                 return Ok(());
             }
         } else if let Some(step) = case.steps.iter().find(|it| !self.apply(machine, it, it.add)) {
             return Err(self.bad_count(rule, step.place, f64::INFINITY));
         }
-        case.blocks.iter().try_for_each(|block| self.stir(machine, *block, true))
+        case.blocks.iter().try_for_each(|block| self.wake(machine, *block))
     }
 
     fn fire_with_extras(
@@ -281,34 +282,32 @@ impl Run<'_> {
         recorder.record(self.clock.now, self.cascade, self.firings, outlet.slot, count);
     }
 
-    /// After a firing: notes a block for the next tangible marking, drops its timers that are no
-    /// longer enabled and, if it `wakes`, finds its immediate transitions that are.
-    #[inline(always)]
-    pub(super) fn stir(&mut self, machine: &Machine<'_>, index: u32, wakes: bool) -> Step {
+    /// After a firing: notes a block for the next tangible marking, and drops its timers that are
+    /// no longer enabled.
+    pub(super) fn drop_timers(&mut self, machine: &Machine<'_>, index: u32) -> Step {
         let block = &mut self.blocks[index as usize];
-        if !block.stirred {
-            block.stirred = true;
-            self.stirred.push(index);
-        }
-        let (running, immediates) = (block.running, if wakes { block.kinds.immediates } else { 0 });
-        let enabled = self.enabled(machine, index as usize, running | immediates)?;
-        if wakes {
-            let ready = enabled & immediates;
-            let was_ready = std::mem::replace(&mut self.blocks[index as usize].ready, ready);
-            self.awake = self
-                .awake
-                .wrapping_add(mention(index, ready))
-                .wrapping_sub(mention(index, was_ready));
-        }
+        self.stirring.note(block, index);
+        let running = block.running;
+        let enabled = self.read_guards(machine, index as usize, running)?;
         for number in numbers(index as usize, running & !enabled) {
             self.drop_timer(machine, number as u32);
         }
         Ok(())
     }
-}
 
-/// What a block adds to `Run::awake`.
-#[inline(always)]
-fn mention(index: u32, ready: u64) -> u64 {
-    if ready == 0 { 0 } else { u64::from(index) << 32 | 1 }
+    /// Does that, and finds the block's enabled immediate transitions.
+    #[inline(always)]
+    pub(super) fn wake(&mut self, machine: &Machine<'_>, index: u32) -> Step {
+        let done = self.stirring.wake_quickly(&mut self.blocks[index as usize], index);
+        if done { Ok(()) } else { self.wake_slowly(machine, index) }
+    }
+
+    #[inline(never)]
+    fn wake_slowly(&mut self, machine: &Machine<'_>, index: u32) -> Step {
+        self.drop_timers(machine, index)?;
+        let immediates = self.blocks[index as usize].kinds.immediates;
+        let ready = self.read_guards(machine, index as usize, immediates)?;
+        self.stirring.set_ready(&mut self.blocks[index as usize], index, ready);
+        Ok(())
+    }
 }

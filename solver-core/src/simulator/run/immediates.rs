@@ -5,7 +5,7 @@
 use rand::RngExt;
 
 use super::auction::Bid;
-use super::{Run, Step, numbers};
+use super::{Block, Run, Step, numbers};
 use crate::simulator::machine::Machine;
 use crate::simulator::machine::rule::{Case, Pace, Rule};
 
@@ -15,18 +15,18 @@ const CROWD: usize = 8;
 impl Run<'_> {
     #[inline(always)]
     pub(super) fn fire_immediates(&mut self, machine: &Machine<'_>) -> Step {
-        while self.awake != 0 {
-            let mut only = None;
-            if self.awake as u32 == 1 {
-                let index = (self.awake >> 32) as usize;
-                let ready = self.blocks[index].ready;
+        while self.stirring.any_ready() {
+            let only = self.stirring.only_ready();
+            if let Some(index) = only {
+                let Block { ready, kinds, .. } = self.blocks[index];
                 let rule = &machine.rules[index * 64 + ready.trailing_zeros() as usize];
-                if ready & (ready - 1) == 0 && self.weight(rule)? > 0.0 {
+                if ready & (ready - 1) == 0
+                    && (ready & kinds.weighty != 0 || self.weight(rule)? > 0.0)
+                {
                     self.fire(machine, rule)?;
                     continue;
                 }
-                only = Some(index);
-            } else if self.stirred.len() > CROWD {
+            } else if self.stirring.blocks.len() > CROWD {
                 return self.fire_crowd(machine);
             }
             self.fire_one_of_several(machine, only)?;
@@ -55,8 +55,8 @@ impl Run<'_> {
     fn canvass(&mut self, machine: &Machine<'_>, only: Option<usize>) -> (Bid, usize) {
         self.candidates.clear();
         let (mut bid, mut leader) = (Bid::NONE, 0);
-        for position in 0..only.map_or(self.stirred.len(), |_| 1) {
-            let index = only.unwrap_or_else(|| self.stirred[position] as usize);
+        for position in 0..only.map_or(self.stirring.blocks.len(), |_| 1) {
+            let index = only.unwrap_or_else(|| self.stirring.blocks[position] as usize);
             for number in numbers(index, self.blocks[index].ready) {
                 let rule = &machine.rules[number];
                 if rule.key.priority > bid.priority {
@@ -96,10 +96,10 @@ impl Run<'_> {
 
     #[inline(never)]
     fn fire_crowd(&mut self, machine: &Machine<'_>) -> Step {
-        for position in 0..self.stirred.len() {
-            self.place_bid(machine, self.stirred[position] as usize);
+        for position in 0..self.stirring.blocks.len() {
+            self.place_bid(machine, self.stirring.blocks[position] as usize);
         }
-        while self.awake != 0 {
+        while self.stirring.any_ready() {
             let total = self.bids.total().weight;
             let mut only = None;
             if total > 0.0 && total.is_finite() {

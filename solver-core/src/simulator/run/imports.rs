@@ -73,7 +73,7 @@ impl Run<'_> {
                 let entry = import.next_entry();
                 if entry.as_ref().is_none_or(|entry| entry.starts_firing) {
                     for block in firing.drain(..).flat_map(|slot| &inlets[slot].blocks) {
-                        self.stir(machine, *block, false)?;
+                        self.drop_timers(machine, *block)?;
                     }
                 }
                 let Some(entry) = entry else { break };
@@ -86,8 +86,8 @@ impl Run<'_> {
             import.next_cascade();
         }
         self.imported = firing;
-        for position in 0..self.stirred.len() {
-            self.stir(machine, self.stirred[position], true)?;
+        for position in 0..self.stirring.blocks.len() {
+            self.wake(machine, self.stirring.blocks[position])?;
         }
         Ok(self.limits.budget.check()?)
     }

@@ -5,6 +5,7 @@
 
 mod agenda;
 mod auction;
+mod block;
 mod firing;
 mod immediates;
 mod imports;
@@ -21,15 +22,15 @@ use rand_distr::{Distribution, Exp1};
 
 use self::agenda::Agenda;
 use self::auction::Auction;
+use self::block::{Block, Stirring, numbers};
 pub(super) use self::limits::Limits;
 use self::observing::Followed;
 use self::race::Race;
 pub(super) use self::timers::Timer;
 use super::Random;
 use super::gauges::{Gauges, Reading};
-use super::machine::enabling::Lanes;
+use super::machine::Machine;
 use super::machine::rule::Pace;
-use super::machine::{Kinds, Machine};
 use super::paths::{Cascade, Key, Recorder, Replay};
 
 /// Boxed, since a result is passed up after every firing.
@@ -74,38 +75,6 @@ impl Clock {
     }
 }
 
-/// The state of 64 rules and watches, a bit for each.
-#[derive(Clone, Default)]
-struct Block {
-    failing: Lanes,
-    /// The untabulated part of the enabling was false when it was last read.
-    refused: u64,
-    stale_guards: u64,
-    stale_values: u64,
-    running: u64,
-    /// The enabled immediate transitions.
-    ready: u64,
-    /// Rules whose rate is in the race.
-    racing: u64,
-    /// Watches that an open gauge needs.
-    watching: u64,
-    kinds: Kinds,
-    /// It is listed in `Run::stirred`.
-    stirred: bool,
-}
-
-/// The numbers of the rules or watches in `bits` of a block.
-#[inline]
-fn numbers(block: usize, mut bits: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        (bits != 0).then(|| {
-            let bit = bits.trailing_zeros() as usize;
-            bits &= bits - 1;
-            block * 64 + bit
-        })
-    })
-}
-
 /// All that changes in a run. It is made once for a batch, so events allocate nothing.
 pub(super) struct Run<'a> {
     model: &'a Submodel,
@@ -130,11 +99,7 @@ pub(super) struct Run<'a> {
     cascade: Cascade,
     instant_end: f64,
     blocks: Vec<Block>,
-    /// The blocks in which something has changed since the last tangible marking.
-    stirred: Vec<u32>,
-    /// The low half counts the blocks with a ready rule. The high half sums their indices, and so
-    /// names the block if there is only one.
-    awake: u64,
+    stirring: Stirring,
     rates: Race,
     bids: Auction,
     agenda: Agenda,
@@ -171,8 +136,7 @@ impl<'a> Run<'a> {
             cascade: Cascade { serial: 0, key: Key::START },
             instant_end: 0.0,
             blocks: Vec::new(),
-            stirred: Vec::new(),
-            awake: 0,
+            stirring: Stirring::default(),
             rates: Race::default(),
             bids: Auction::default(),
             agenda: Agenda::default(),
@@ -202,20 +166,14 @@ impl<'a> Run<'a> {
 
     fn prepare(&mut self, machine: &Machine<'_>) {
         self.blocks.clear();
-        self.blocks.extend(machine.kinds.iter().map(|kinds| Block {
-            stale_guards: kinds.guarded,
-            stale_values: u64::MAX,
-            kinds: *kinds,
-            ..Block::default()
-        }));
+        self.blocks.extend(machine.kinds.iter().map(|kinds| Block::new(*kinds)));
         for (place, touches) in &machine.enabling.read {
             for touch in machine.enabling.touches(touches) {
                 let block = &mut self.blocks[touch.block as usize];
                 block.failing = block.failing ^ touch.table.row(self.marking[*place as usize]);
             }
         }
-        self.stirred.clear();
-        self.awake = 0;
+        self.stirring.reset();
         self.rates.reset(machine.rates.len());
         self.bids.reset(self.blocks.len());
         let tokens = self.model.phases.iter().map(|phase| self.marking[phase.place.index()]);
@@ -238,7 +196,7 @@ impl<'a> Run<'a> {
 
     fn events(&mut self, machine: &Machine<'_>, imports: &mut [Replay<'_>]) -> Step<Exit> {
         for block in 0..self.blocks.len() as u32 {
-            self.stir(machine, block, false)?;
+            self.drop_timers(machine, block)?;
         }
         self.replay(machine, imports, Key::START)?;
         let mut next_import = imports::next_time(imports);
@@ -296,11 +254,16 @@ impl<'a> Run<'a> {
     /// In a tangible marking: draws the timers, and brings the rates and watches up to date.
     #[inline(always)]
     fn settle(&mut self, machine: &Machine<'_>) -> Step {
-        while let Some(index) = self.stirred.pop() {
+        while let Some(index) = self.stirring.blocks.pop() {
             let index = index as usize;
-            let enabled = self.enabled(machine, index, u64::MAX)?;
-            let block = &mut self.blocks[index];
-            block.stirred = false;
+            let mut block = &mut self.blocks[index];
+            let passing = block.failing.passing();
+            if passing & block.stale_guards != 0 {
+                self.read_guards(machine, index, u64::MAX)?;
+                block = &mut self.blocks[index];
+            }
+            let enabled = passing & !block.refused;
+            (block.stirred, block.undo) = (false, 0);
             let stale = std::mem::take(&mut block.stale_values);
             let racing = enabled & block.kinds.rates;
             let (left, changed) = (block.racing & !racing, racing & (stale | !block.racing));

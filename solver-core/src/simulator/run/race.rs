@@ -17,24 +17,20 @@ impl Node {
     #[inline(always)]
     fn set(&mut self, child: usize, rate: f64) -> f64 {
         self.rates[child % FAN] = rate;
-        let mut sum = self.rates[0];
-        self.sums[0] = sum;
-        for child in 1..FAN {
-            sum += self.rates[child];
-            self.sums[child] = sum;
-        }
-        sum
+        // In this order no sum waits for more than three others, the sums never fall, and a
+        // rate of 0 still repeats the sum before it exactly.
+        let running = |a: f64, b: f64, c: f64, d: f64| [a, a + b, (a + b) + c, (a + b) + (c + d)];
+        let [a, b, c, d, e, f, g, h] = self.rates;
+        let (low, high) = (running(a, b, c, d), running(e, f, g, h));
+        self.sums = std::array::from_fn(|k| if k < 4 { low[k] } else { low[3] + high[k - 4] });
+        self.sums[FAN - 1]
     }
 
     /// Never a child without a rate, however `ticket` was rounded.
     #[inline(always)]
     fn child_at(&self, ticket: f64) -> usize {
         let ticket = if ticket < self.sums[FAN - 1] { ticket } else { self.last_ticket() };
-        let mut child = 0;
-        for half in [FAN / 2, FAN / 4, FAN / 8] {
-            child += half * usize::from(self.sums[child + half - 1] <= ticket);
-        }
-        child
+        self.sums.iter().map(|sum| usize::from(*sum <= ticket)).sum()
     }
 
     #[cold]
