@@ -76,6 +76,8 @@ pub struct Summary {
     pub fastest: Option<f64>,
     /// The longest, and whose it is.
     pub slowest: Option<(f64, TransitionId)>,
+    /// A transition that could still have changed a run for good when `steady` stopped it.
+    pub lasting: Option<TransitionId>,
 }
 
 impl Summary {
@@ -97,6 +99,7 @@ impl Summary {
         self.given_up |= later.given_up;
         self.ended += later.ended;
         self.ended_late += later.ended_late;
+        self.lasting = self.lasting.or(later.lasting);
         if let (Some(fastest), Some((slowest, transition))) = (later.fastest, later.slowest) {
             self.note_wait(slowest, transition);
             self.fastest = self.fastest.map(|so_far| so_far.min(fastest));

@@ -6,7 +6,7 @@
 
 use hashbrown::{HashMap, HashSet};
 use phasework_model::expr::Exprs;
-use phasework_model::ids::{ExprId, PlaceId};
+use phasework_model::ids::{ExprId, PlaceId, TransitionId};
 use phasework_model::net::{Case, Flow, Submodel, Timing, Transition};
 
 use super::gauges::{Gauges, Quantity};
@@ -32,6 +32,8 @@ struct Mover {
     conditions: Vec<Condition>,
     changes: Vec<PlaceId>,
     may_end_mission: bool,
+    /// It seems to have an effect that nothing undoes.
+    is_one_way: bool,
 }
 
 pub(super) struct Outlook {
@@ -43,14 +45,19 @@ pub(super) struct Prospects<'a> {
     outlook: &'a Outlook,
     marking: &'a [u32],
     may_change: Vec<bool>,
+    /// The transitions that may yet fire and seem to have an effect that nothing undoes.
+    pub one_way: Vec<TransitionId>,
     pub can_end: bool,
 }
 
 impl Outlook {
     pub fn new(model: &Submodel, gauges: &Gauges) -> Self {
         let phases: HashSet<PlaceId> = model.phases.iter().map(|phase| phase.place).collect();
-        let movers =
-            model.transitions.iter().map(|transition| mover(&model.exprs, transition, &phases));
+        let traffic = Traffic::new(model, gauges);
+        let movers = model.transitions.iter().map(|transition| Mover {
+            is_one_way: traffic.is_one_way(transition),
+            ..mover(&model.exprs, transition, &phases)
+        });
         let mut goals = HashMap::new();
         for gauge in &gauges.all {
             if let Quantity::Passage(goal) = gauge.quantity {
@@ -62,7 +69,7 @@ impl Outlook {
         Self { movers: movers.collect(), goals }
     }
 
-    pub fn from<'a>(&'a self, marking: &'a [u32]) -> Prospects<'a> {
+    pub fn prospects<'a>(&'a self, marking: &'a [u32]) -> Prospects<'a> {
         // Each false condition is an obstacle to its mover until one of its places may change.
         let mut obstacles: Vec<Option<usize>> = Vec::new();
         let mut waiting: Vec<Vec<usize>> = vec![Vec::new(); marking.len()];
@@ -79,7 +86,9 @@ impl Outlook {
         }
         let mut free: Vec<usize> = (0..left.len()).filter(|index| left[*index] == 0).collect();
         let (mut may_change, mut can_end) = (vec![false; marking.len()], false);
+        let mut one_way = Vec::new();
         while let Some(index) = free.pop() {
+            one_way.extend(self.movers[index].is_one_way.then_some(TransitionId::new(index)));
             can_end |= self.movers[index].may_end_mission;
             for place in &self.movers[index].changes {
                 may_change[place.index()] = true;
@@ -91,7 +100,7 @@ impl Outlook {
                 }
             }
         }
-        Prospects { outlook: self, marking, may_change, can_end }
+        Prospects { outlook: self, marking, may_change, one_way, can_end }
     }
 }
 
@@ -103,6 +112,71 @@ impl Prospects<'_> {
                 || condition.reads.iter().any(|place| self.may_change[place.index()])
         })
     }
+}
+
+/// The places that some transition fills, empties, or cares about.
+struct Traffic<'a> {
+    exprs: &'a Exprs,
+    filled: HashSet<PlaceId>,
+    emptied: HashSet<PlaceId>,
+    read: HashSet<PlaceId>,
+}
+
+impl<'a> Traffic<'a> {
+    fn new(model: &'a Submodel, gauges: &Gauges) -> Self {
+        let exprs = &model.exprs;
+        let observed =
+            gauges.all.iter().filter_map(|it| model.queries[it.query.index()].form.observed());
+        let read =
+            exprs.places_read(model.transitions.iter().flat_map(Transition::exprs).chain(observed));
+        let mut traffic = Self {
+            exprs,
+            filled: HashSet::new(),
+            emptied: HashSet::new(),
+            read: read.into_iter().collect(),
+        };
+        for transition in &model.transitions {
+            traffic.read.extend(transition.inputs.iter().map(|input| input.place));
+            for case in &transition.cases {
+                for (place, fills) in traffic.moves(transition, case) {
+                    if fills { &mut traffic.filled } else { &mut traffic.emptied }.insert(place);
+                }
+            }
+        }
+        traffic
+    }
+
+    /// Each place of a case, and whether it may gain tokens; a place that may do either comes twice.
+    fn moves(&self, transition: &Transition, case: &Case) -> Vec<(PlaceId, bool)> {
+        let mut moves: Vec<(PlaceId, bool)> = Vec::new();
+        moves.extend(not_among(&transition.inputs, &case.outputs).map(|flow| (flow.place, false)));
+        moves.extend(not_among(&case.outputs, &transition.inputs).map(|flow| (flow.place, true)));
+        for Flow { place, count } in &case.assignments {
+            // Setting a place to 1 is taken for raising a flag.
+            let tokens = self.exprs.as_constant(*count);
+            moves.extend((tokens != Some(0.0)).then_some((*place, true)));
+            moves.extend((tokens != Some(1.0)).then_some((*place, false)));
+        }
+        moves
+    }
+
+    /// A case moves a place that matters in the only direction that it ever goes, or takes tokens
+    /// and gives none that matter.
+    fn is_one_way(&self, transition: &Transition) -> bool {
+        transition.cases.iter().any(|case| {
+            let mut moves = self.moves(transition, case);
+            moves.retain(|(place, _)| self.read.contains(place));
+            let undoers = |fills: bool| if fills { &self.emptied } else { &self.filled };
+            moves.iter().any(|(place, fills)| !undoers(*fills).contains(place))
+                || (!moves.is_empty() && moves.iter().all(|(_, fills)| !fills))
+        })
+    }
+}
+
+/// The arcs that no opposite arc cancels.
+fn not_among<'a>(flows: &'a [Flow], opposite: &'a [Flow]) -> impl Iterator<Item = &'a Flow> {
+    let same = |a: &Flow, b: &Flow| (a.place, a.count) == (b.place, b.count);
+    flows.iter().filter(move |flow| !opposite.iter().any(|other| same(flow, other)))
 }
 
 fn mover(exprs: &Exprs, transition: &Transition, phases: &HashSet<PlaceId>) -> Mover {
@@ -123,15 +197,12 @@ fn mover(exprs: &Exprs, transition: &Transition, phases: &HashSet<PlaceId>) -> M
         |flow: &Flow| of_phase(flow) && exprs.as_constant(flow.count).is_some_and(|n| n > 0.0);
     let (mut changes, mut may_end_mission) = (Vec::new(), false);
     for case in transition.cases.iter().filter(possible) {
-        let put_back = |flow: &Flow, others: &[Flow]| {
-            others.iter().any(|other| (other.place, other.count) == (flow.place, flow.count))
-        };
-        let flows = (transition.inputs.iter().filter(|flow| !put_back(flow, &case.outputs)))
-            .chain(case.outputs.iter().filter(|flow| !put_back(flow, &transition.inputs)))
+        let flows = not_among(&transition.inputs, &case.outputs)
+            .chain(not_among(&case.outputs, &transition.inputs))
             .chain(&case.assignments);
         changes.extend(flows.map(|flow| flow.place));
         may_end_mission |= transition.inputs.iter().chain(&case.assignments).any(of_phase)
             && !case.flows().any(starts_phase);
     }
-    Mover { conditions, changes, may_end_mission }
+    Mover { conditions, changes, may_end_mission, is_one_way: false }
 }

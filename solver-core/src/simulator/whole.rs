@@ -69,6 +69,8 @@ pub(super) fn simulate(
         }
         if job.scope == Scope::Steady && exit == Exit::Ended {
             stay_for_ever(&mut run, &machine, &gauges)?;
+        } else if job.scope == Scope::Steady {
+            report.summary.lasting = report.summary.lasting.or_else(|| run.lasting_change());
         }
         report.add(number, &run);
     }

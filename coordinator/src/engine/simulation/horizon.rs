@@ -79,6 +79,7 @@ impl Sample<'_> {
             Estimator::LongRun if self.going_on() == 0 => false,
             Estimator::LongRun => {
                 summary.ended_late > 0
+                    || summary.lasting.is_some()
                     || summary.firings < FIRINGS_OF_A_LONG_RUN * self.going_on()
                     || summary.slowest.is_some_and(|(wait, _)| horizon < WAITS_WANTED * wait)
                     || self.drift().is_some()
@@ -132,6 +133,13 @@ impl Sample<'_> {
                 rounded(drift)
             );
             (f64::INFINITY, why)
+        } else if let Some(lasting) = self.summary.lasting {
+            let why = format!(
+                "`{}` can still fire after the horizon {horizon}; if nothing undoes it, this is the \
+                 average until then and not the long-run value",
+                model.transitions[lasting.index()].name
+            );
+            (0.0, why)
         } else {
             let (wait, slowest) =
                 self.summary.slowest.filter(|(wait, _)| horizon < WAITS_NEEDED * wait)?;

@@ -15,6 +15,7 @@ use crate::simulator::outlook::Outlook;
 const FIRINGS_IN_AN_INSTANT: u64 = 20_000_000;
 const FIRINGS_TO_THE_END: u64 = 100_000_000;
 const FIRINGS_IN_A_RUN: u64 = 2_000_000_000;
+const ROUTINE: u64 = 4;
 const FIRST_POLL: u64 = 256;
 const LONGEST_BETWEEN_POLLS: u64 = 1 << 15;
 
@@ -120,7 +121,7 @@ impl Run<'_> {
             return Ok(());
         }
         let outlook = self.limits.outlook.get_or_init(|| Outlook::new(self.model, self.gauges));
-        let prospects = outlook.from(&self.marking);
+        let prospects = outlook.prospects(&self.marking);
         let can_end = prospects.can_end;
         let hopeless: Vec<&Probe> = (passages.into_iter())
             .filter(|probe| match self.gauges.all[probe.gauge].quantity {
@@ -138,6 +139,14 @@ impl Run<'_> {
             self.expect_no_end(machine, &format!("it goes on after {FIRINGS_TO_THE_END} firings"))?;
         }
         Ok(())
+    }
+
+    /// A transition that may yet change the model for good. One that this run has fired often is
+    /// taken for part of its routine.
+    pub fn lasting_change(&self) -> Option<TransitionId> {
+        let outlook = self.limits.outlook.get_or_init(|| Outlook::new(self.model, self.gauges));
+        let one_way = outlook.prospects(&self.marking).one_way;
+        one_way.into_iter().filter(|id| self.fired[id.index()] < ROUTINE).min()
     }
 
     /// Fails if a gauge waits for the mission's end, which for the given reason will not come.

@@ -93,6 +93,7 @@ pub(super) struct Run<'a> {
     /// Over all the runs so far, imported ones too.
     pub firings: u64,
     pub random: Random,
+    /// For each transition, in this leg.
     fired: Vec<u64>,
     /// The mission is over when this is 0; without phases it stays 1.
     phase_tokens: i64,
@@ -174,6 +175,7 @@ impl<'a> Run<'a> {
             }
         }
         self.stirring.reset();
+        self.fired.fill(0);
         self.rates.reset(machine.rates.len());
         self.bids.reset(self.blocks.len());
         let tokens = self.model.phases.iter().map(|phase| self.marking[phase.place.index()]);
