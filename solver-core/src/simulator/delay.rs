@@ -3,7 +3,7 @@
 use phasework_model::expr::Exprs;
 use phasework_model::net::Delay;
 use rand::RngExt;
-use rand_distr::{Exp1, Gamma, StandardNormal};
+use rand_distr::{Distribution, Exp1, Gamma, StandardNormal};
 
 use super::Random;
 use crate::compile::Compiled;
@@ -12,54 +12,85 @@ pub(super) struct Law {
     delay: Delay,
     /// The one parameter twice, where there is only one.
     parameters: [Compiled; 2],
+    /// Where the parameters are sound constants.
+    constant: Option<Shape>,
 }
 
-pub(super) enum Drawn {
+/// A distribution with sound parameters.
+#[derive(Clone, Copy)]
+enum Shape {
     Fixed(f64),
-    Random { delay: f64, at_least: f64 },
+    Uniform { low: f64, width: f64 },
+    Weibull { exponent: f64, scale: f64 },
+    Gamma(Gamma<f64>),
+    Lognormal { mu: f64, sigma: f64 },
+}
+
+impl Shape {
+    fn new(delay: Delay, a: f64, b: f64) -> Option<Self> {
+        let finite = a.is_finite() && b.is_finite();
+        let positive = finite && a > 0.0 && b > 0.0;
+        let gamma = |shape, scale| Gamma::new(shape, scale).ok().map(Self::Gamma);
+        Some(match delay {
+            Delay::Fixed(_) if a >= 0.0 => Self::Fixed(a),
+            Delay::Uniform { .. } if finite && a >= 0.0 && a < b => {
+                Self::Uniform { low: a, width: b - a }
+            }
+            Delay::Uniform { .. } if a >= 0.0 && a == b => Self::Fixed(a),
+            Delay::Exponential { .. } if positive => gamma(1.0, a.recip())?,
+            Delay::Exponential { .. } if a >= 0.0 => Self::Fixed(a.abs().recip()),
+            Delay::Erlang { .. } if positive && a.fract() == 0.0 => gamma(a, b / a)?,
+            Delay::Erlang { .. } if a >= 1.0 && a.fract() == 0.0 && b >= 0.0 => Self::Fixed(b),
+            Delay::Weibull { .. } if positive => Self::Weibull { exponent: a.recip(), scale: b },
+            Delay::Gamma { .. } if positive => gamma(a, b)?,
+            Delay::Lognormal { .. } if finite && b == 0.0 => Self::Fixed(a.exp()),
+            Delay::Lognormal { .. } if finite && b > 0.0 => Self::Lognormal { mu: a, sigma: b },
+            _ => return None,
+        })
+    }
+
+    #[inline(always)]
+    fn draw(&self, random: &mut Random) -> (f64, f64) {
+        match *self {
+            Self::Fixed(delay) => (delay, f64::INFINITY),
+            Self::Uniform { low, width } => (low + width * random.random::<f64>(), low),
+            Self::Weibull { exponent, scale } => {
+                (scale * random.sample::<f64, _>(Exp1).powf(exponent), 0.0)
+            }
+            Self::Gamma(gamma) => (gamma.sample(random), 0.0),
+            Self::Lognormal { mu, sigma } => {
+                ((mu + sigma * random.sample::<f64, _>(StandardNormal)).exp(), 0.0)
+            }
+        }
+    }
 }
 
 impl Law {
     pub fn new(exprs: &Exprs, delay: Delay) -> Self {
         let ids = delay.exprs();
-        Self { delay, parameters: [ids[0], ids[ids.len() - 1]].map(|id| Compiled::new(exprs, id)) }
+        let parameters = [ids[0], ids[ids.len() - 1]].map(|id| Compiled::new(exprs, id));
+        let constants = parameters[0].as_constant().zip(parameters[1].as_constant());
+        Self { delay, parameters, constant: constants.and_then(|(a, b)| Shape::new(delay, a, b)) }
     }
 
-    #[inline]
     fn parameters(&self, marking: &[u32]) -> (f64, f64) {
         (self.parameters[0].eval(marking), self.parameters[1].eval(marking))
     }
 
-    /// `None` if the parameters make no distribution.
-    #[inline]
-    pub fn draw(&self, marking: &[u32], random: &mut Random) -> Option<Drawn> {
+    /// A delay, and the time before which chance has no say in it. `None` if the parameters make
+    /// no distribution.
+    #[inline(always)]
+    pub fn draw(&self, marking: &[u32], random: &mut Random) -> Option<(f64, f64)> {
+        match &self.constant {
+            Some(shape) => Some(shape.draw(random)),
+            None => self.draw_in(marking, random),
+        }
+    }
+
+    #[inline(never)]
+    fn draw_in(&self, marking: &[u32], random: &mut Random) -> Option<(f64, f64)> {
         let (a, b) = self.parameters(marking);
-        let finite = a.is_finite() && b.is_finite();
-        let positive = finite && a > 0.0 && b > 0.0;
-        let delay = match self.delay {
-            Delay::Fixed(_) if a >= 0.0 => return Some(Drawn::Fixed(a)),
-            Delay::Uniform { .. } if finite && a >= 0.0 && a < b => {
-                let delay = a + (b - a) * random.random::<f64>();
-                return Some(Drawn::Random { delay, at_least: a });
-            }
-            Delay::Uniform { .. } if a >= 0.0 && a == b => return Some(Drawn::Fixed(a)),
-            Delay::Exponential { .. } if positive => random.sample::<f64, _>(Exp1) / a,
-            Delay::Exponential { .. } if a >= 0.0 => return Some(Drawn::Fixed(a.abs().recip())),
-            Delay::Erlang { .. } if a >= 1.0 && a.fract() == 0.0 && b >= 0.0 => {
-                if !positive {
-                    return Some(Drawn::Fixed(b));
-                }
-                random.sample(Gamma::new(a, b / a).ok()?)
-            }
-            Delay::Weibull { .. } if positive => b * random.sample::<f64, _>(Exp1).powf(a.recip()),
-            Delay::Gamma { .. } if positive => random.sample(Gamma::new(a, b).ok()?),
-            Delay::Lognormal { .. } if finite && b == 0.0 => return Some(Drawn::Fixed(a.exp())),
-            Delay::Lognormal { .. } if finite && b > 0.0 => {
-                (a + b * random.sample::<f64, _>(StandardNormal)).exp()
-            }
-            _ => return None,
-        };
-        Some(Drawn::Random { delay, at_least: 0.0 })
+        Some(Shape::new(self.delay, a, b)?.draw(random))
     }
 
     /// Why `draw` gave nothing.

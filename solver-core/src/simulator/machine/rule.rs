@@ -32,7 +32,7 @@ pub(in crate::simulator) struct Rule {
 pub(in crate::simulator) enum Pace {
     Rate { rate: Compiled, servers: Option<Compiled> },
     Immediate { weight: Compiled },
-    Timer { law: Law },
+    Timer { law: Box<Law> },
 }
 
 pub(in crate::simulator) struct Case {
@@ -198,7 +198,7 @@ impl Rule {
                 Pace::Rate { rate: compile(*rate), servers: servers.map(compile) }
             }
             Timing::Immediate { weight } => Pace::Immediate { weight: compile(*weight) },
-            Timing::Timer { delay, .. } => Pace::Timer { law: Law::new(exprs, *delay) },
+            Timing::Timer { delay, .. } => Pace::Timer { law: Box::new(Law::new(exprs, *delay)) },
         };
         if !matches!(pace, Pace::Timer { .. }) {
             enabling.add_value(number, exprs.places_read(transition.timing.exprs()));

@@ -50,7 +50,7 @@ impl Agenda {
         self.positions[item as u32 as usize] = position as u32;
     }
 
-    #[inline]
+    #[inline(always)]
     fn raise(&mut self, mut position: usize, item: Item) {
         while item < self.heap[position / 2] {
             self.put(position, self.heap[position / 2]);
@@ -65,7 +65,7 @@ impl Agenda {
         self.raise(self.length, item(time, turn));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, turn: u32) {
         let mut position = self.positions[turn as usize] as usize;
         let last = std::mem::replace(&mut self.heap[self.length], NEVER);

@@ -209,17 +209,19 @@ impl<'a> Run<'a> {
             }
             self.settle(machine)?;
 
-            let total = self.rates.total();
-            let mut next_race = f64::INFINITY;
-            if total > 0.0 {
-                next_race =
-                    self.clock.now + Distribution::<f64>::sample(&Exp1, &mut self.random) / total;
-                self.clock.chance_after(self.clock.now);
-            }
             let next_timer = self.agenda.next_time();
             let next_due = if next_import < next_timer { next_import } else { next_timer };
-            let races = next_race < next_due;
-            let next = if races { next_race } else { next_due };
+            let (now, total) = (self.clock.now, self.rates.total());
+            let (mut races, mut next) = (false, next_due);
+            if total > 0.0 {
+                self.clock.chance_after(now);
+                // No division stands before this branch, which is often mispredicted.
+                let exposure: f64 = Exp1.sample(&mut self.random);
+                if exposure < (next_due - now) * total {
+                    let time = now + exposure / total;
+                    (races, next) = (true, if time < next_due { time } else { next_due });
+                }
+            }
             if next >= self.alarm
                 && let Some(exit) = self.attend(machine, next)?
             {

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Run, Step};
-use crate::simulator::delay::Drawn;
 use crate::simulator::machine::rule::{Pace, Restart, Rule};
 use crate::simulator::machine::{Machine, block_of};
 use phasework_model::ids::TransitionId;
@@ -47,9 +46,8 @@ impl Run<'_> {
         let delay = match self.timers[rule.id.index()] {
             Timer::Paused(left) => left,
             _ => match law.draw(&self.marking, &mut self.random) {
-                Some(Drawn::Fixed(delay)) => delay,
-                Some(Drawn::Random { delay, at_least }) => {
-                    self.clock.chance_after(now + at_least);
+                Some((delay, certain)) => {
+                    self.clock.chance_after(now + certain);
                     delay
                 }
                 None => {
@@ -65,7 +63,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn unschedule(&mut self, machine: &Machine<'_>, number: u32) {
         let (block, bit) = block_of(number);
         self.blocks[block].running &= !bit;
