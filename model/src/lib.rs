@@ -54,3 +54,4 @@ pub use design::Design;
 pub use diagnostics::Diagnostics;
 pub use model::Model;
 pub use source::{Sources, Span};
+pub use task::{Failure, FailureKind};

@@ -1,7 +1,8 @@
 //! Phasework's numeric engine and simulator: plain functions from a task to its result.
 //!
-//! A node calls [`solve`] with what a coordinator sent it. To solve whole models, with their
-//! studies and connections, use `phasework-coordinator`.
+//! A node calls `solve` with what a coordinator sent it. To solve whole models, with their
+//! studies and connections, use `phasework-coordinator`. Tasks change with the solver's revision,
+//! so nothing here is a stable interface.
 //!
 //! ```
 //! use phasework_model::ids::QueryId;
@@ -47,6 +48,7 @@ mod numeric;
 mod phased;
 mod simulator;
 
+#[doc(hidden)]
 pub use budget::Budget;
 
 use phasework_model::task::{Failure, Job, Output, Program};
@@ -54,6 +56,7 @@ use phasework_model::task::{Failure, Job, Output, Program};
 use numeric::NumericTask;
 
 /// One task of a program: its job, and the ports of other tasks that it reads.
+#[doc(hidden)]
 pub struct Task<'a> {
     pub job: Job,
     pub inputs: Vec<&'a [u8]>,
@@ -61,6 +64,7 @@ pub struct Task<'a> {
 
 /// Solves tasks that share a program, on the current rayon pool. Each result is the same, to the
 /// last bit, whatever it is batched with and however many threads there are.
+#[doc(hidden)]
 pub fn solve(
     program: &Program,
     tasks: &[Task<'_>],

@@ -3,7 +3,7 @@
 
 use phasework_model::request::{Settings, StateTable};
 use phasework_model::results::{Measured, Method, NoteLevel};
-use phasework_model::task::Failure;
+use phasework_model::task::{Failure, FailureKind};
 
 use super::connection::{self, NEGLIGIBLE};
 use super::precision::shortfall;
@@ -53,7 +53,7 @@ impl Problem<'_> {
             match self.attempt(effort).await {
                 Ok(better) => solution = better,
                 // The first answer stands, and says how far it falls short.
-                Err(failure) if failure.kind == phasework_model::task::FailureKind::Unsolved => {
+                Err(failure) if failure.kind == FailureKind::Unsolved => {
                     break;
                 }
                 Err(failure) => return Err(failure),

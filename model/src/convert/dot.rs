@@ -9,6 +9,7 @@ const MOST_LINES: usize = 5;
 
 /// Places are ellipses. Transitions are boxes: white with a rate, grey with a timer and black if
 /// immediate. Dashed arcs set a place.
+#[doc(hidden)]
 pub fn to_dot(net: &Net) -> String {
     let first_timer = net.transitions.len() - net.phases.len();
     let mut phases = String::new();

@@ -50,6 +50,7 @@ const GREEK: [(char, &str); 33] = [
 type Cell = Vec<String>;
 
 /// A whole document, with tables of the parameters, phases, places, transitions and measures.
+#[doc(hidden)]
 pub fn to_latex(net: &Net) -> String {
     let show = |id| vec![describe::expression(net, id).text];
     let name = |name: &String| vec![name.clone()];

@@ -69,8 +69,10 @@ pub struct Output {
     pub ports: Vec<Vec<u8>>,
 }
 
+/// Why something was not solved.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
+#[non_exhaustive]
 pub struct Failure {
     pub kind: FailureKind,
     pub message: String,
@@ -78,6 +80,7 @@ pub struct Failure {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum FailureKind {
     /// A mistake in the model or the call.
     Mistake,

@@ -9,7 +9,7 @@ use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 use phasework_model::ids::TransitionId;
-use phasework_model::task::Failure;
+use phasework_model::task::{Failure, FailureKind};
 
 use super::Generator;
 use super::rules::{Pace, Rule};
@@ -333,6 +333,7 @@ impl Generator<'_> {
     }
 }
 
-fn unsolved(failure: Failure) -> Failure {
-    Failure { span: failure.span, ..Failure::unsolved(failure.message) }
+fn unsolved(mut failure: Failure) -> Failure {
+    failure.kind = FailureKind::Unsolved;
+    failure
 }
