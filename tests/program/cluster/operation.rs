@@ -127,3 +127,20 @@ fn wrong_calls_are_told_what_is_wrong() {
         site.ask(&[command, "../../chains.pw"]).exits(2).says("no run");
     }
 }
+
+#[test]
+fn a_seed_gives_the_same_digits_on_one_thread_on_two_and_on_three_nodes() {
+    let site = Site::new();
+    let _processes = (site.serve(&[]), ["a", "b", "c"].map(|name| site.node(name, &[])));
+    eventually("three nodes", || (site.status()["nodes"].as_array()?.len() == 3).then_some(()));
+    let model = example("many_cells");
+    let solve = |flags: &[&str]| {
+        let call = ["run", &model, "--set", "cells=6", "--precision", "0.02", "--no-cache"];
+        site.json(&[&call, flags].concat())["points"].take()
+    };
+    let alone = solve(&["--threads", "1"]);
+    assert_eq!(alone[0]["measures"]["refused"]["method"], "simulation");
+    assert_eq!(solve(&["--threads", "2"]), alone);
+    assert_eq!(solve(&ACCESS), alone);
+    assert_ne!(solve(&["--seed", "2"]), alone);
+}
