@@ -6,7 +6,6 @@
 //! one-sided differences are used. Simulations share their random numbers.
 
 use futures::future::{join_all, try_join_all};
-use indexmap::IndexMap;
 use phasework_model::expr::{Binary, Fold, Node, Unary};
 use phasework_model::ids::{ExprId, ParamId};
 use phasework_model::net::{Delay, Form, Net, Timing};
@@ -63,7 +62,7 @@ pub(crate) async fn add(problem: Problem<'_>, point: &mut Point) -> Result<(), F
                 sensitivity.elasticity =
                     if slope.value * value == 0.0 { 0.0 } else { slope.value * value / base.value };
                 let by_param = point.sensitivity.entry(net.measures[id.index()].name.clone());
-                by_param.or_insert_with(IndexMap::new).insert(name.clone(), sensitivity);
+                by_param.or_default().insert(name.clone(), sensitivity);
             }
         }
     }

@@ -100,7 +100,7 @@ mod tests {
         let mut race = Race::default();
         for leaves in [1, 8, 9, 64, 65, 600] {
             race.reset(leaves);
-            let rate = |leaf: usize| if leaf % 3 == 0 { 1.0 + leaf as f64 } else { 0.0 };
+            let rate = |leaf: usize| if leaf.is_multiple_of(3) { 1.0 + leaf as f64 } else { 0.0 };
             (0..leaves).for_each(|leaf| race.set(leaf, 5.0));
             (0..leaves).for_each(|leaf| race.set(leaf, rate(leaf)));
             let mut before = 0.0;
