@@ -70,6 +70,10 @@ impl<'a> Flattener<'a> {
         }
         let observed = self.in_role(subject, scope, "expression", Rule::Number)?;
         let (from, to) = interval?;
+        if matches!(form.kind, FormKind::Average(..)) && to == Time::At(from) {
+            // The limit, with which a curve of averages over `0..t` begins.
+            return Ok(self.query(Form::Mean { reward: observed, at: to }, span));
+        }
         let query = self.query(
             match form.kind {
                 FormKind::Prob(_) => Form::Prob { condition: observed, at: to },
