@@ -5,7 +5,9 @@
 
 use phasework_model::task::Failure;
 
+use super::Query;
 use super::law::Delay;
+use super::walk::{FIRST_CHECKPOINT, Walk};
 use crate::Budget;
 use crate::markov::accuracy::{ROUNDING, roundings_in_sum};
 use crate::markov::elimination::Pattern;
@@ -21,6 +23,10 @@ const MOST_ALPHA_FACTORS: f64 = 3e7;
 const OTHERS_ROUNDING: f64 = 1e-10;
 /// Below this cost, no elimination is looked into.
 const QUICK: f64 = 2e8;
+/// With this much work in each factorisation, implicit steps take minutes.
+const THICK: f64 = 2e9;
+/// The error, stated as ever, that a settled walk may have to spare those.
+const ROUGHEST_SETTLED: f64 = 1e-7;
 
 pub(super) enum Method {
     Uniformization,
@@ -64,9 +70,7 @@ pub(super) fn choose(
         walking = f64::INFINITY;
     }
     // A walk whose rounding would exceed the tolerance is the last resort.
-    let rounding = steps
-        * ROUNDING
-        * (4.0 + roundings_in_sum(2 * generator.entries() / generator.states().max(1)));
+    let rounding = steps * step_rounding(generator);
     let is_rough = rounding > (tolerance.relative / 4.0).max(OTHERS_ROUNDING);
     let mut best =
         (if is_rough { walking.max(MOST_COST) } else { walking }, Method::Uniformization);
@@ -115,14 +119,36 @@ pub(super) fn choose(
     Ok(best.1)
 }
 
+/// How many steps a walk gets to settle before implicit steps are taken, if that is worth a try.
+/// They cost about as much as two of the many factorisations.
+pub(super) fn steps_to_settle(
+    generator: &Generator,
+    pattern: &Pattern,
+    query: &Query<'_>,
+) -> Option<usize> {
+    let steps = (2.0 * pattern.work / step_cost(generator)) as usize;
+    let error = 1.5 * generator.pace() * query.duration * step_rounding(generator);
+    let allowed = if pattern.work >= THICK { ROUGHEST_SETTLED } else { 0.0 };
+    (steps >= FIRST_CHECKPOINT && error <= allowed.max(query.tolerance.relative)).then_some(steps)
+}
+
+fn step_rounding(generator: &Generator) -> f64 {
+    ROUNDING * (4.0 + roundings_in_sum(2 * generator.entries() / generator.states().max(1)))
+}
+
 fn step_cost(generator: &Generator) -> f64 {
     60.0 + 0.4 * generator.entries() as f64 + generator.states() as f64
 }
 
 /// A walk that is too long to finish may still settle, so it gets a few minutes before it fails.
-pub(super) fn check_walk(generator: &Generator, step: usize, end: usize) -> Result<(), Failure> {
-    let cost = step_cost(generator);
-    if end as f64 * cost > MOST_COST && step as f64 * cost > MOST_COST / 100.0 {
+pub(super) fn check_walk(
+    generator: &Generator,
+    step: usize,
+    walk: &Walk<'_>,
+) -> Result<(), Failure> {
+    let (cost, end) = (step_cost(generator), walk.end);
+    let is_hopeless = end as f64 * cost > MOST_COST && step as f64 * cost > MOST_COST / 100.0;
+    if is_hopeless || walk.settle_by.is_some_and(|last| step >= last) {
         return Err(too_stiff(generator, "the time", end as f64));
     }
     Ok(())

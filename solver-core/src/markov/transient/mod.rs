@@ -79,7 +79,15 @@ pub(crate) fn transient(
     query: &Query<'_>,
     budget: &Budget,
 ) -> Result<Solution, Failure> {
-    solve_by(&method_for(generator, query, budget)?, generator, query, budget)
+    let method = method_for(generator, query, budget)?;
+    // A repairable system fills in when it is eliminated, but mostly settles soon.
+    if let Method::Implicit(pattern) = &method
+        && let Some(steps) = choice::steps_to_settle(generator, pattern, query)
+        && let Some(solution) = uniformization::solve_if_settling(generator, query, steps, budget)
+    {
+        return Ok(solution);
+    }
+    solve_by(&method, generator, query, budget)
 }
 
 /// Solves any number of queries side by side in vector lanes, eight to a pass. Each solution is

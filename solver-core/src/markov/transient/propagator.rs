@@ -84,7 +84,15 @@ impl Propagator {
             Prepared::Walk(alpha) => {
                 let sums = [Some(&alpha.firing), sojourn.is_some().then_some(&alpha.waiting)];
                 let end = alpha.firing.end();
-                let wanted = Walk { initial, sums, rewards: &[], read_from: end, end, tolerance };
+                let wanted = Walk {
+                    initial,
+                    sums,
+                    rewards: &[],
+                    read_from: end,
+                    end,
+                    settle_by: None,
+                    tolerance,
+                };
                 let walked = walk::<1>(generator, &[wanted], budget)?.remove(0);
                 (walked.sums, alpha.accuracies(walked.accuracy, mass(initial)))
             }

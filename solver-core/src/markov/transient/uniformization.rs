@@ -28,6 +28,18 @@ pub(super) fn solve<const LANES: usize>(
     plans.iter().zip(walked).map(|(plan, walked)| plan.finish(walked, budget)).collect()
 }
 
+/// Solves a query if its chain settles within about `steps` steps.
+pub(super) fn solve_if_settling(
+    generator: &Generator,
+    query: &Query<'_>,
+    steps: usize,
+    budget: &Budget,
+) -> Option<Solution> {
+    let plan = Plan::new(generator.pace(), query, budget).ok()?;
+    let walks = [Walk { settle_by: Some(steps), ..plan.walk() }];
+    plan.finish(walk::<1>(generator, &walks, budget).ok()?.remove(0), budget).ok()
+}
+
 struct Plan<'a> {
     query: &'a Query<'a>,
     pace: f64,
@@ -101,6 +113,7 @@ impl<'a> Plan<'a> {
             rewards: &self.signed_rewards,
             read_from: self.read_from,
             end: self.end,
+            settle_by: None,
             tolerance: self.query.tolerance,
         }
     }

@@ -13,6 +13,7 @@ use crate::markov::{Accuracy, Generator, Tolerance};
 
 /// Longer walks look out for having settled, and so are not taken in lanes.
 pub(super) const WATCHED_FROM: usize = 8192;
+pub(super) const FIRST_CHECKPOINT: usize = WATCHED_FROM / 8;
 
 /// What is wanted from the walk of one vector.
 pub(super) struct Walk<'a> {
@@ -25,6 +26,8 @@ pub(super) struct Walk<'a> {
     pub read_from: usize,
     /// The step after the last.
     pub end: usize,
+    /// The walk fails if it has not settled by about this step.
+    pub settle_by: Option<usize>,
     pub tolerance: Tolerance,
 }
 
@@ -61,7 +64,7 @@ pub(super) fn walk<const LANES: usize>(
     let mut tallies: Vec<_> = (0..kernel.length()).step_by(CHUNK).map(tally).collect();
     let mut series: Vec<_> =
         walks.iter().map(|walk| vec![Vec::new(); walk.rewards.len()]).collect();
-    let (mut checkpoint, mut settled) = (WATCHED_FROM / 8, None);
+    let (mut checkpoint, mut settled) = (FIRST_CHECKPOINT, None);
     assert!(LANES == 1 || end <= WATCHED_FROM);
     for step in 0..end {
         budget.check()?;
@@ -99,7 +102,7 @@ pub(super) fn walk<const LANES: usize>(
             if settled.is_some() {
                 break;
             }
-            check_walk(generator, step, end)?;
+            check_walk(generator, step, &walks[0])?;
         }
         std::mem::swap(&mut current, &mut next);
     }
