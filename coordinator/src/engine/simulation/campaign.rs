@@ -231,5 +231,10 @@ impl<'a> Campaign<'a> {
             );
         }
         context.journal.note(NoteLevel::Info, text);
+        if self.scope() == Scope::Steady {
+            let text = "a simulated `steady` cannot show a lasting change that no run met by the \
+                        horizon, such as a rare failure without repair";
+            context.journal.note(NoteLevel::Info, text);
+        }
     }
 }
