@@ -7,6 +7,9 @@ use phasework_model::task::{Failure, FailureKind};
 
 use crate::Activity;
 
+/// Before a claim grows by this many bytes, the process gives back what it has freed.
+const LARGE_CLAIM: u64 = 64 << 20;
+
 /// Clones share one cancellation flag and one claim on memory.
 #[derive(Clone, Debug)]
 pub struct Budget(Arc<Claim>);
@@ -88,6 +91,10 @@ impl Budget {
         if claimed.saturating_add(more) <= pool.memory {
             *claimed = claimed.saturating_add(more);
             granted.fetch_max(bytes, Ordering::Relaxed);
+            drop(claimed);
+            if more >= LARGE_CLAIM {
+                release_freed_memory();
+            }
             return Ok(());
         }
         let (needed, allowed) = (bytes.div_ceil(1 << 20), pool.memory >> 20);
@@ -102,6 +109,16 @@ impl Drop for Claim {
     fn drop(&mut self) {
         let mut claimed = self.pool.claimed.lock().expect("no holder panics");
         *claimed = claimed.saturating_sub(self.granted.get_mut().saturating_mul(self.tasks));
+    }
+}
+
+/// glibc keeps small blocks that were freed, and maps new pages for a large one beside them.
+#[cold]
+fn release_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it may be called from any thread at any time, and touches no block that is in use.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

@@ -2,7 +2,8 @@
 
 use std::hash::BuildHasher;
 
-use hashbrown::{DefaultHashBuilder, HashTable};
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
 
 const FEW: usize = 1024;
@@ -15,7 +16,7 @@ pub struct Interner {
     #[serde(skip)]
     table: HashTable<u32>,
     #[serde(skip)]
-    hasher: DefaultHashBuilder,
+    hasher: RandomState,
 }
 
 impl Interner {

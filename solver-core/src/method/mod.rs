@@ -4,6 +4,7 @@
 //! vectors on, in the method's own encoding, to further tasks. Every measure form is linear in the
 //! probability vector, so the [`driver`] finds a query's value as the sum of its partial results.
 
+mod attempt;
 pub(crate) mod cone;
 pub(crate) mod curves;
 mod declined;
@@ -47,7 +48,14 @@ pub(crate) trait Method: Sync {
     fn cost(&self) -> Cost;
 
     /// For each goal, why the method cannot compute it on this subnet, if the net alone shows that.
-    fn applies(&self, subnet: &Subnet, goals: &[Goal]) -> Vec<Result<(), Phrase>>;
+    /// By default it tries every query, and saves no state.
+    fn applies(&self, _subnet: &Subnet, goals: &[Goal]) -> Vec<Result<(), Phrase>> {
+        let applies = |goal: &Goal| match goal {
+            Goal::Query(_) => Ok(()),
+            Goal::SavedState => Err(Phrase::default()),
+        };
+        goals.iter().map(applies).collect()
+    }
 
     /// Whether a query on `subnet` is computed for little more along with those of `group`, which
     /// await the same condition as it, or none.

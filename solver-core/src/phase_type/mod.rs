@@ -25,7 +25,7 @@ use phasework_model::task::FailureKind;
 use rayon::prelude::*;
 
 use crate::method::job::Findings;
-use crate::method::{Cost, Goal, Halt, Method, MethodReport, Problem, Subnet};
+use crate::method::{Cost, Halt, Method, MethodReport, Problem};
 use crate::task::Phrase;
 use plan::OrderPlan;
 use survey::Survey;
@@ -42,14 +42,6 @@ impl Method for PhaseType {
     }
 
     /// How many timers run at once shows only in the states.
-    fn applies(&self, _: &Subnet, goals: &[Goal]) -> Vec<Result<(), Phrase>> {
-        let applies = |goal: &Goal| match goal {
-            Goal::Query(_) => Ok(()),
-            Goal::SavedState => Err(Phrase::default()),
-        };
-        goals.iter().map(applies).collect()
-    }
-
     fn solve(&self, problems: &[Problem<'_>]) -> Vec<Result<MethodReport, Halt>> {
         let solve = |problem: &Problem<'_>| {
             let variables = RewardVariable::all(problem.net, problem.queries)?;

@@ -3,10 +3,9 @@
 //! A vector v of accuracy (relative, absolute) read through a reward r ≥ 0 for a time t gives
 //! `t v·r` within `relative t v·r + absolute t max r`, to which the solver's own error is added.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use hashbrown::HashSet;
 use phasework_model::ids::QueryId;
 use phasework_model::net::{MISSION_END, OccurrenceId, Reward, RewardVariable, Window};
 use phasework_model::task::Failure;
@@ -88,7 +87,7 @@ impl MissionRewards {
     ) -> Result<(), Failure> {
         let endless = !sojourn.is_over && sojourn.length == f64::INFINITY;
         let budget = mission.problem.budget;
-        let (mut held, mut bytes) = (HashSet::new(), 0);
+        let (mut held, mut bytes) = (BTreeSet::new(), 0);
         for index in mission.schedule.pending(sojourn.start) {
             budget.check()?;
             let variable = mission.schedule.variables[index];

@@ -89,14 +89,19 @@ impl BranchingMatrix {
     ) -> Vector {
         sums.clear();
         sums.reserve_exact(self.support.len);
-        for column in self.entries.chunk_by(|a, b| a.0 == b.0) {
-            let (mut sum, mut carry) = (0.0, 0.0);
-            for (_, source, probability) in column {
-                let term = probabilities[*source as usize] * probability - carry;
-                let total = sum + term;
-                (carry, sum) = ((total - sum) - term, total);
+        let term = |entry: &(u32, u32, f64)| probabilities[entry.1 as usize] * entry.2;
+        if self.entries.len() == self.support.len {
+            sums.extend(self.entries.iter().map(term));
+        } else {
+            for column in self.entries.chunk_by(|a, b| a.0 == b.0) {
+                let (mut sum, mut carry) = (0.0, 0.0);
+                for entry in column {
+                    let term = term(entry) - carry;
+                    let total = sum + term;
+                    (carry, sum) = ((total - sum) - term, total);
+                }
+                sums.push(sum);
             }
-            sums.push(sum);
         }
         Vector {
             support: self.support.clone(),

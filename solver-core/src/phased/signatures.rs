@@ -17,6 +17,7 @@ pub(super) struct Signer {
     seen: Interner,
     signatures: Vec<Signature>,
     values: Vec<u32>,
+    last: u32,
 }
 
 impl Signer {
@@ -33,7 +34,8 @@ impl Signer {
         });
         let parts = residuals.known_parts(&roots).into_iter();
         let parts = parts.map(|id| Compiled::new(&residuals.exprs, id)).collect();
-        Self { roots, parts, seen: Interner::default(), signatures: Vec::new(), values: Vec::new() }
+        let (seen, signatures, values) = Default::default();
+        Self { roots, parts, seen, signatures, values, last: 0 }
     }
 
     /// Signs what is left of the expressions when the counters are as in `marking`.
@@ -51,7 +53,11 @@ impl Signer {
             let bits = part.eval(marking).to_bits();
             self.values.extend([bits as u32, (bits >> 32) as u32]);
         }
-        let number = self.seen.number(&self.values) as usize;
+        // Most occurrences leave what the one before them left.
+        if self.signatures.is_empty() || !self.seen.get(self.last).iter().eq(&self.values) {
+            self.last = self.seen.number(&self.values);
+        }
+        let number = self.last as usize;
         if number == self.signatures.len() {
             let left = residuals.substitute(&self.roots, |place| Some(marking[place.index()]));
             self.signatures.push(residuals.sign(&left.iter().map(|id| id.0).collect::<Vec<_>>()));

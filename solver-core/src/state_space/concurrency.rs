@@ -14,7 +14,7 @@ use phasework_model::net::{NetArc, Submodel, Timing, Transition};
 use phasework_model::task::Failure;
 
 use super::Explorer;
-use super::trend::{Trend, Trends};
+use super::monotonicity::{Direction, Monotonicity};
 
 /// What a transition reads and changes.
 #[derive(Default)]
@@ -28,7 +28,7 @@ pub(super) struct Footprint {
 
 struct Change {
     place: usize,
-    trend: Trend,
+    direction: Direction,
     is_assigned: bool,
 }
 
@@ -52,24 +52,25 @@ impl Footprint {
         let changes = places.into_iter().filter(|it| transition.changes(*it)).map(|place| {
             let arc = |arcs: &[NetArc]| arcs.iter().find(|it| it.place == place).map(|it| it.count);
             let count = |arcs| arc(arcs).map_or(Some(0.0), |it| model.exprs.as_constant(it));
-            let (mut trend, mut is_assigned) = (Trend::STEADY, false);
+            let (mut direction, mut is_assigned) = (Direction::STEADY, false);
             for case in &transition.cases {
                 let (taken, given) = (count(&transition.inputs), count(&case.outputs));
                 let exceeds =
                     |a: Option<f64>, b: Option<f64>| a.is_none_or(|a| a > b.unwrap_or(0.0));
                 let assigns = arc(&case.assignments).is_some();
-                trend.may_rise |= exceeds(given, taken) || count(&case.assignments) != Some(0.0);
-                trend.may_fall |= exceeds(taken, given) || assigns;
+                direction.may_rise |=
+                    exceeds(given, taken) || count(&case.assignments) != Some(0.0);
+                direction.may_fall |= exceeds(taken, given) || assigns;
                 is_assigned |= assigns;
             }
-            Change { place: place.index(), trend, is_assigned }
+            Change { place: place.index(), direction, is_assigned }
         });
         Self { changes: changes.collect(), conditions, amounts }
     }
 
-    fn trend(&self, place: usize) -> Trend {
+    fn direction(&self, place: usize) -> Direction {
         let found = self.changes.binary_search_by_key(&place, |it| it.place);
-        found.map_or(Trend::STEADY, |index| self.changes[index].trend)
+        found.map_or(Direction::STEADY, |index| self.changes[index].direction)
     }
 }
 
@@ -78,10 +79,10 @@ struct Reach<'a> {
     explorer: &'a Explorer<'a>,
     footprints: &'a [Footprint],
     rules: Vec<usize>,
-    /// For each place: those of the rules that change it, how many may lower it, and its trend.
+    /// For each place: those of the rules that change it, how many may lower it, and its direction.
     changers: Vec<Vec<usize>>,
     lowering: Vec<u32>,
-    trends: Vec<Trend>,
+    directions: Vec<Direction>,
 }
 
 impl Explorer<'_> {
@@ -104,7 +105,7 @@ impl Explorer<'_> {
         let all_take = |&(place, _): &(u32, u32)| {
             choices.iter().all(|(id, _)| {
                 self.rules[*id as usize].lowered.constant_inputs.iter().any(|it| it.0 == place)
-                    && footprints[*id as usize].trend(place as usize).may_fall
+                    && footprints[*id as usize].direction(place as usize).may_fall
             })
         };
         if first.constant_inputs.iter().any(all_take) {
@@ -130,9 +131,9 @@ impl<'a> Reach<'a> {
     ) -> Result<Self, Failure> {
         let places = explorer.model.places.len();
         let (changers, lowering) = (vec![Vec::new(); places], vec![0; places]);
-        let trends = vec![Trend::STEADY; places];
+        let directions = vec![Direction::STEADY; places];
         let mut reach =
-            Self { explorer, footprints, rules: Vec::new(), changers, lowering, trends };
+            Self { explorer, footprints, rules: Vec::new(), changers, lowering, directions };
         let mut is_reached = vec![false; explorer.rules.len()];
         let is_urgent = |id: &&u32| explorer.rules[**id as usize].lowered.priority >= priority;
         for id in explorer.immediates.iter().take_while(is_urgent).map(|id| *id as usize) {
@@ -144,12 +145,12 @@ impl<'a> Reach<'a> {
         let mut done = 0;
         while let Some(&rule) = reach.rules.get(done) {
             done += 1;
-            for &Change { place, trend, .. } in &footprints[rule].changes {
+            for &Change { place, direction, .. } in &footprints[rule].changes {
                 reach.changers[place].push(rule);
-                reach.lowering[place] += u32::from(trend.may_fall);
-                let before = reach.trends[place];
-                reach.trends[place] = before | trend;
-                if reach.trends[place] == before {
+                reach.lowering[place] += u32::from(direction.may_fall);
+                let before = reach.directions[place];
+                reach.directions[place] = before | direction;
+                if reach.directions[place] == before {
                     continue;
                 }
                 for woken in explorer.wakes[place].iter().filter(is_urgent).map(|id| *id as usize) {
@@ -166,11 +167,11 @@ impl<'a> Reach<'a> {
     fn may_enable(&self, rule: usize, state: &[u32]) -> bool {
         let lowered = &self.explorer.rules[rule].lowered;
         let may_suffice = |&(place, tokens): &(u32, u32)| {
-            state[place as usize] >= tokens || self.trends[place as usize].may_rise
+            state[place as usize] >= tokens || self.directions[place as usize].may_rise
         };
         let mut read = self.footprints[rule].conditions.iter().flat_map(|it| &it.1);
         lowered.constant_inputs.iter().all(may_suffice)
-            && (read.any(|place| self.trends[*place] != Trend::STEADY)
+            && (read.any(|place| self.directions[*place] != Direction::STEADY)
                 || lowered.guard.as_ref().is_none_or(|guard| guard.eval(state) != 0.0))
     }
 
@@ -180,12 +181,13 @@ impl<'a> Reach<'a> {
 
     /// Over the rules, and after them the places.
     fn conflict_sets(&self, timers: impl Iterator<Item = usize>) -> UnionFind<usize> {
-        let trends = Trends::new(&self.explorer.model.exprs, |place| self.trends[place]);
+        let monotonicity =
+            Monotonicity::new(&self.explorer.model.exprs, |place| self.directions[place]);
         let first_place = self.footprints.len();
         let mut sets = UnionFind::new(first_place + self.changers.len());
         let mut waiting: Vec<usize> =
-            timers.filter(|it| self.may_be_dropped(*it, &trends)).collect();
-        waiting.extend(self.rules.iter().filter(|it| !self.is_persistent(**it, &trends)));
+            timers.filter(|it| self.may_be_dropped(*it, &monotonicity)).collect();
+        waiting.extend(self.rules.iter().filter(|it| !self.is_persistent(**it, &monotonicity)));
         let mut is_joined = vec![false; first_place + self.changers.len()];
         while let Some(rule) = waiting.pop() {
             if std::mem::replace(&mut is_joined[rule], true) {
@@ -210,13 +212,13 @@ impl<'a> Reach<'a> {
         sets
     }
 
-    fn is_persistent(&self, rule: usize, trends: &Trends) -> bool {
+    fn is_persistent(&self, rule: usize, monotonicity: &Monotonicity) -> bool {
         let own = &self.footprints[rule];
         let is_own = |place: &usize| self.changers[*place].iter().all(|it| *it == rule);
         let lasts = |(condition, places): &(ExprId, Vec<usize>)| {
-            !trends.of_truth(*condition).may_fall || places.iter().all(is_own)
+            !monotonicity.of_truth(*condition).may_fall || places.iter().all(is_own)
         };
-        self.inputs(rule).all(|it| self.lowering[it] == u32::from(own.trend(it).may_fall))
+        self.inputs(rule).all(|it| self.lowering[it] == u32::from(own.direction(it).may_fall))
             && own.conditions.iter().all(lasts)
             && own.amounts.iter().all(is_own)
             && own.changes.iter().all(|it| !it.is_assigned || is_own(&it.place))
@@ -224,10 +226,10 @@ impl<'a> Reach<'a> {
 
     /// Whether a running timer may be disabled on the way in some orders only. A condition that
     /// moves one way fails on the way only if it fails at the end.
-    fn may_be_dropped(&self, timer: usize, trends: &Trends) -> bool {
+    fn may_be_dropped(&self, timer: usize, monotonicity: &Monotonicity) -> bool {
         let own = &self.footprints[timer];
-        self.inputs(timer).any(|place| self.trends[place] == Trend::ANY)
-            || own.conditions.iter().any(|it| trends.of_truth(it.0) == Trend::ANY)
-            || own.amounts.iter().any(|place| self.trends[*place] != Trend::STEADY)
+        self.inputs(timer).any(|place| self.directions[place] == Direction::ANY)
+            || own.conditions.iter().any(|it| monotonicity.of_truth(it.0) == Direction::ANY)
+            || own.amounts.iter().any(|place| self.directions[*place] != Direction::STEADY)
     }
 }

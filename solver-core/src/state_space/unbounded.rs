@@ -9,7 +9,7 @@ use phasework_model::task::{Failure, FailureKind};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::trend::{Trend, Trends};
+use super::monotonicity::{Direction, Monotonicity};
 use super::{Explorer, Extent, Outcomes};
 
 const STEPS: usize = 256;
@@ -120,12 +120,13 @@ impl Explorer<'_> {
 
     fn conditions_are_monotone(&self, extent: Extent<'_>, grows: impl Fn(usize) -> bool) -> bool {
         let exprs = &self.model.exprs;
-        let trends = Trends::new(exprs, |place| Trend { may_rise: grows(place), may_fall: false });
+        let monotonicity =
+            Monotonicity::new(exprs, |place| Direction { may_rise: grows(place), may_fall: false });
         let queries = self.model.queries.iter().filter(|_| extent.stop.is_some());
         let truths = self.model.transitions.iter().map(|it| it.guard);
         let truths: Vec<_> = truths.chain(queries.filter_map(|it| it.form.awaited())).collect();
         let all = self.model.transitions.iter().flat_map(Transition::exprs).chain(truths.clone());
         let conditions = exprs.reachable(all).into_iter().filter(|id| exprs[*id].is_condition());
-        conditions.chain(truths).all(|id| trends.of_truth(id) != Trend::ANY)
+        conditions.chain(truths).all(|id| monotonicity.of_truth(id) != Direction::ANY)
     }
 }

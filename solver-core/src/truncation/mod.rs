@@ -28,9 +28,8 @@ use phasework_model::results::SolutionMethod;
 use rayon::prelude::*;
 
 use crate::method::job::Findings;
-use crate::method::{Cost, Goal, Halt, Method, MethodReport, Problem, Subnet, positions_of_equal};
+use crate::method::{Cost, Halt, Method, MethodReport, Problem, positions_of_equal};
 use crate::statistics::estimate::Derivation;
-use crate::task::Phrase;
 
 /// It holds the methods for a whole net, the cheapest first. The exact ones solve its truncated nets.
 pub(crate) struct BoundsByTruncation(pub fn() -> Vec<&'static dyn Method>);
@@ -73,14 +72,6 @@ impl Method for BoundsByTruncation {
 
     fn cost(&self) -> Cost {
         Cost::Truncation
-    }
-
-    fn applies(&self, _: &Subnet, goals: &[Goal]) -> Vec<Result<(), Phrase>> {
-        let applies = |goal: &Goal| match goal {
-            Goal::Query(_) => Ok(()),
-            Goal::SavedState => Err(Phrase::default()),
-        };
-        goals.iter().map(applies).collect()
     }
 
     fn solve(&self, problems: &[Problem<'_>]) -> Vec<Result<MethodReport, Halt>> {
