@@ -125,6 +125,7 @@ impl HoldsMessages for Results {
 impl HoldsMessages for Plan {
     fn reword(&mut self, wording: &Wording) {
         self.notes.reword(wording);
+        self.choices.iter_mut().for_each(|choice| choice.reason.reword(wording));
     }
 }
 

@@ -91,6 +91,10 @@ pub struct Settings {
     pub step: Option<f64>,
     pub cycles: Cycles,
     pub whole: bool,
+    /// Joins coupled entities by conduits even where they could be solved numerically as one. Any
+    /// `replications`, and an `algorithm` or a `via` other than the default, do that too.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub decompose: bool,
     pub compare: bool,
     pub cut_phases: bool,
     pub save_state: bool,
@@ -118,6 +122,7 @@ impl Default for Settings {
             step: None,
             cycles: Cycles::Merge,
             whole: false,
+            decompose: false,
             compare: false,
             cut_phases: false,
             save_state: false,

@@ -1,6 +1,7 @@
 //! The planner alone, with its tasks solved in place: no node, no socket and no store.
 
 mod approximation;
+mod attempts;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -79,6 +80,12 @@ fn request(text: &str) -> Request {
     request
 }
 
+fn decomposed(text: &str) -> Request {
+    let mut request = request(text);
+    request.settings.decompose = true;
+    request
+}
+
 #[track_caller]
 fn assert_numeric(found: &Measured, exact: f64) {
     assert_eq!(found.method, Method::Numeric);
@@ -132,7 +139,7 @@ const RELAY: &str = "
 
 #[test]
 fn entities_are_one_group_only_in_the_phase_of_their_cycle() {
-    let plan = crate::plan(&request(RELAY)).unwrap();
+    let plan = crate::plan(&decomposed(RELAY)).unwrap();
     let relations = |phase: usize| {
         let relations = plan.phases[phase].relations.iter();
         relations.map(|it| format!("{} {} {}", it.from, it.kind, it.to)).collect::<Vec<_>>()
@@ -146,7 +153,9 @@ fn entities_are_one_group_only_in_the_phase_of_their_cycle() {
 #[test]
 fn paths_between_entities_give_the_whole_models_value() {
     let exact = (1.0 - (-1.0_f64).exp()) * (1.0 + (-2.0_f64).exp()) / 2.0;
-    let found = &InPlace::default().solve_text(RELAY)["b.holds"];
+    assert_numeric(&InPlace::default().solve_text(RELAY)["b.holds"], exact);
+    let run = futures::executor::block_on(crate::solve(&decomposed(RELAY), &InPlace::default()));
+    let found = &run.unwrap().results.points[0].measures["b.holds"];
     assert_eq!(found.method, Method::Simulation);
     assert!((found.value - exact).abs() <= 2.3 * found.error && found.error < 0.01, "{found:?}");
 }

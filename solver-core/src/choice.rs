@@ -21,6 +21,7 @@ use crate::renewal::MarkovRenewal;
 use crate::simulation::driver::{
     self as simulation, Estimates, SimulatedSubmodel, SimulationError,
 };
+pub use crate::state_space::SizeGuess;
 use crate::statistics::estimate::Estimate;
 use crate::task::{Context, Prepared};
 use crate::truncation::BoundsByTruncation;
@@ -59,7 +60,7 @@ pub(crate) fn for_a_whole() -> Vec<&'static dyn Method> {
 }
 
 /// Entities that the planner merged are simulated if together they have more states than this.
-const MAX_MERGED_STATES: u64 = 2_000_000;
+pub const MAX_MERGED_STATES: u64 = 2_000_000;
 const MORE_STATES: &str = "For a numeric solution with more states, try setting `engine = numeric`";
 
 /// For each query of a submodel, its estimate or else any advice on how it could have one without
@@ -118,12 +119,9 @@ impl SubmodelProblem<'_> {
                     return Err(Failure::unsolved(message).at(query.span));
                 }
                 QueryResult::Declined(mut reason) => {
-                    if may_give_up && reason.reason.contains("`max_states`") {
-                        reason.reason = format!(
-                            "together they are too much for the numeric engine: {}",
-                            reason.reason.replace(" (setting `max_states`)", "")
-                        );
-                        reason.advice = Some(MORE_STATES.into());
+                    if may_give_up && blame_own_limit(&mut reason) {
+                        let lead = "together they are too much for the numeric engine: ";
+                        reason.reason.insert_str(0, lead);
                     }
                     let advice = reason.advice.as_deref().map(Arc::from);
                     declined.entry(reason).or_default().push(&query.name);
@@ -144,6 +142,30 @@ impl SubmodelProblem<'_> {
             }
         }
         Ok((partial, solution.state))
+    }
+
+    /// For each query, what the numeric engine gives within `max_states`, or why it gives nothing.
+    /// The caller has another way to solve the rest, unless the settings rule that out.
+    pub async fn attempt(self, max_states: u64) -> Result<Vec<Result<Estimate, String>>, Failure> {
+        let Self { context, prepared, values, tolerance, .. } = self;
+        if context.settings.engine == Engine::Numeric {
+            return Ok(self.numerically().await?.0.into_iter().flatten().map(Ok).collect());
+        }
+        let mut modest = context.settings.clone();
+        modest.max_states = max_states;
+        let problem =
+            NumericProblem { prepared, values, tolerance, initial_state: None, save_state: false };
+        let solution = numeric::solve(Context { settings: &modest, ..context }, problem).await?;
+        let answer = |answer| match answer {
+            QueryResult::Solved(estimate) => Ok(estimate),
+            QueryResult::Declined(mut reason) => {
+                if max_states < context.settings.max_states {
+                    blame_own_limit(&mut reason);
+                }
+                Err(reason.to_string())
+            }
+        };
+        Ok(solution.answers.into_iter().map(answer).collect())
     }
 
     /// Simulates the queries that have no estimate yet, until `error_ratio` gives at most 1.
@@ -202,6 +224,22 @@ impl SubmodelProblem<'_> {
         // Boxed, or every point of a numeric study would carry the simulator's state.
         Ok(merge(&Box::pin(simulation::solve(self.context, &[simulated], &error_ratio)).await?[0]))
     }
+}
+
+/// Rewords a reason that blames setting `max_states` for a lower limit, and says whether it did.
+fn blame_own_limit(declined: &mut Declined) -> bool {
+    let blames_the_setting = declined.reason.contains("`max_states`");
+    if blames_the_setting {
+        declined.reason = declined.reason.replace(" (setting `max_states`)", "");
+        declined.advice = Some(MORE_STATES.into());
+    }
+    blames_the_setting
+}
+
+/// About how many states a submodel has in one phase, before any reduction. `None` if an input is
+/// not known yet, or if the guess meets a mistake.
+pub fn guess_size(prepared: &Prepared, values: &[f64]) -> Option<SizeGuess> {
+    crate::state_space::guess_size(&prepared.program.submodel.bind(values)).ok()
 }
 
 /// A simulation that saw no event has given no usable number, so its warning says how to get one.

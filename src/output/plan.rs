@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use indexmap::IndexSet;
-use phasework_model::results::{Plan, PlannedTask, Role};
+use phasework_model::results::{Plan, PlannedChoice, PlannedTask, Role};
 
 use super::table::TextTable;
 use super::{Layout, listed, printable};
@@ -59,6 +59,29 @@ pub(crate) fn tasks(plan: &Plan) -> TextTable {
     table
 }
 
+pub(crate) fn choices(plan: &Plan) -> TextTable {
+    let headings = ["measures", "submodel", "states", "limit", "method", "reason"];
+    let mut table = TextTable::new(headings).flush_right([2, 3]);
+    let rounded =
+        |count: f64| if count < 1e7 { format!("{count:.0}") } else { format!("{count:.0e}") };
+    for choice in &plan.choices {
+        let PlannedChoice { measures, entities, submodels, method, otherwise, .. } = choice;
+        let alike = match submodels {
+            ..2 => String::new(),
+            _ => format!(" ({submodels} alike)"),
+        };
+        table.row([
+            listed(measures, 2),
+            listed(entities, 4) + &alike,
+            choice.states.map(rounded).unwrap_or_default(),
+            choice.max_states.map(|most| rounded(most as f64)).unwrap_or_default(),
+            otherwise.as_ref().map_or(method.clone(), |other| format!("{method}, else {other}")),
+            choice.reason.clone(),
+        ]);
+    }
+    table
+}
+
 fn roles(plan: &Plan) -> TextTable {
     let entities: IndexSet<_> = plan.phases.iter().flat_map(|phase| phase.roles.keys()).collect();
     let phases = plan.phases.iter().map(|phase| phase.name.as_str());
@@ -101,6 +124,7 @@ pub(crate) fn text(plan: &Plan, layout: Layout) -> String {
         ("Roles", roles(plan), 1),
         ("Relations", relations(plan), usize::MAX),
         ("Solved as one", groups(plan), usize::MAX),
+        ("Choices", choices(plan), 1),
         ("Tasks", tasks(plan), usize::MAX),
     ] {
         if !table.rows.is_empty() {

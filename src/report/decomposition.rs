@@ -6,7 +6,7 @@ use phasework_model::results::{PhasePlan, Plan, Role};
 
 use super::graph::{ArrowStyle, DrawnGraph, MOST_NODES};
 use super::html::Html;
-use crate::output::plan::{role_colour, role_name, tasks};
+use crate::output::plan::{choices, role_colour, role_name, tasks};
 use crate::output::{counted, listed};
 
 const MOST_GRAPHS: usize = 24;
@@ -53,6 +53,9 @@ pub(super) fn section(page: &mut Html, plan: &Plan) {
     }
     for note in &plan.notes {
         page.element("p", note);
+    }
+    if !plan.choices.is_empty() {
+        page.table(&choices(plan));
     }
     page.table(&tasks(plan));
 }

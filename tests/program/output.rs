@@ -210,7 +210,7 @@ fn a_local_run_can_be_shown_again_with_its_branching_vectors() {
 #[test]
 fn a_plan_is_a_table_json_or_dot() {
     let sandbox = Sandbox::new();
-    let call = ["plan", &example("five_entities")];
+    let call = ["plan", &example("five_entities"), "--decompose"];
     let table = sandbox.call(&call).exits(0).stdout;
     assert_eq!(row(&table, "e4"), ["e4", "neutral", "passive"]);
     let headings = ["order", "task", "submodel", "phases", "needs", "inputs", "outputs"];

@@ -6,7 +6,7 @@ pub(crate) mod number;
 mod plan;
 
 pub use derivation::{SolutionMethod, SolvedBy, UncertaintyKind};
-pub use plan::{ConnectionPlan, PhasePlan, Plan, PlannedTask, Relation, Role};
+pub use plan::{ConnectionPlan, PhasePlan, Plan, PlannedChoice, PlannedTask, Relation, Role};
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};

@@ -13,6 +13,29 @@ pub struct Plan {
     pub connections: Vec<ConnectionPlan>,
     /// Why anything was merged or is approximated.
     pub notes: Vec<String>,
+    /// How the measures are to be solved; none in a model of one entity.
+    pub choices: Vec<PlannedChoice>,
+}
+
+/// How some measures are to be solved, and why.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PlannedChoice {
+    pub measures: Vec<String>,
+    /// Those that the measures depend on. If there are several `submodels`, those of the first.
+    pub entities: Vec<String>,
+    /// How many submodels of members of the same arrays the choice stands for.
+    pub submodels: usize,
+    /// What is tried first: `numeric`, `simulation`, or the name of a conduit.
+    pub method: String,
+    /// What is done if the numeric engine declines: `paths` or `simulation`.
+    pub otherwise: Option<String>,
+    pub reason: String,
+    /// A guess at the states in one phase, before any reduction.
+    pub states: Option<f64>,
+    /// The states at which the numeric engine gives up.
+    pub max_states: Option<u64>,
 }
 
 /// One phase's dependency graph.

@@ -1,20 +1,18 @@
 //! Writes out the dependency graphs and the tasks, for `plan`.
 
-use indexmap::{IndexMap, IndexSet};
-use phasework_model::ids::{EntityId, ExprId, MeasureId, PhaseId, QueryId, TransitionId};
+use indexmap::IndexMap;
+use phasework_model::ids::{EntityId, ExprId, PhaseId, TransitionId};
 use phasework_model::net::Net;
-use phasework_model::request::{Algorithm, Conduit, Settings};
-use phasework_model::results::{ConnectionPlan, PhasePlan, Plan, PlannedTask, Relation, Role};
+use phasework_model::request::Settings;
+use phasework_model::results::{ConnectionPlan, PhasePlan, Plan, Relation, Role};
 
 use super::ModelAnalysis;
 use super::activity::{ActivityAnalysis, Constants};
-use super::algorithms::TaskPlan;
+use super::choices::{ChoiceWriter, SolvedNet};
 use super::dependencies::Vertex;
 use super::ownership::{LinkKind, Ownership, sorted};
-use super::split::{self, SplitPiece};
-use super::stage_graph::Splitting;
-use super::stages::{Decomposition, GroupStageId};
 use super::steps::Unit;
+use super::task_list::{Attempts, PlanWriter};
 use super::timeline::FixedTimeline;
 
 /// What the one graph of a model without phases is called.
@@ -35,6 +33,8 @@ pub(crate) fn describe(
     let mut writer = PlanWriter {
         analysis,
         ownership,
+        settings,
+        choices: ChoiceWriter::new(ownership, settings),
         phases: phases(ownership, &connections, constants),
         tasks: Vec::new(),
         notes: layout.note.into_iter().collect(),
@@ -45,26 +45,21 @@ pub(crate) fn describe(
         for unit in step.rounds.iter().flatten() {
             let (needs, inputs) = writer.connection_inputs(unit, &step.unknowns);
             let start = writer.tasks.len();
-            let mut write = |ownership: &Ownership, part: &Unit, together: bool| {
-                if together || part.entities.len() <= 1 {
-                    // A lowered net may have an entity of its own making.
-                    let mut entities = part.entities.clone();
-                    entities.retain(|id| {
-                        analysis.ownership.names.get(id.index()) == ownership.names.get(id.index())
-                    });
-                    writer.closed(&entities, &part.queries);
+            let mut write = |analysis: &ModelAnalysis, unit: &Unit, is_tied: bool| {
+                let ownership = &analysis.ownership;
+                let constants: Constants<'_> = &|roots| values(&ownership.net, roots);
+                let (net, chooses) = (SolvedNet { ownership, constants }, layout.chooses);
+                if is_tied || layout.together || unit.entities.len() <= 1 {
+                    writer.closed(net, &unit.entities, &unit.queries);
                 } else {
-                    let constants: Constants<'_> = &|roots| values(&ownership.net, roots);
-                    let split = split::split(ownership, part, settings, constants);
-                    writer.notes.extend(split.notes);
-                    split.pieces.iter().for_each(|piece| writer.piece(piece, settings));
+                    let attempts = if chooses { Attempts::Due } else { Attempts::RuledOut };
+                    writer.unit(net, &analysis.dependencies, unit, attempts);
                 }
             };
             match analysis.parts(unit, settings, constants) {
-                None => write(&analysis.ownership, unit, layout.together),
+                None => write(analysis, unit, false),
                 Some(parts) => parts.iter().for_each(|part| {
-                    let ownership = &part.analysis.as_deref().unwrap_or(analysis).ownership;
-                    write(ownership, &part.unit, layout.together || part.together);
+                    write(part.analysis.as_deref().unwrap_or(analysis), &part.unit, part.together);
                 }),
             }
             for task in &mut writer.tasks[start..] {
@@ -92,6 +87,7 @@ pub(crate) fn describe(
         connection.measures = measures;
         plan.connections.push(connection);
     }
+    plan.choices = writer.choices.finish();
     (plan.phases, plan.tasks, plan.notes) =
         (writer.phases, writer.tasks, writer.notes.into_iter().collect());
     plan
@@ -179,115 +175,4 @@ fn phases(
         plan
     };
     linking_transitions(ownership, constants).into_iter().enumerate().map(phase).collect()
-}
-
-struct PlanWriter<'a> {
-    analysis: &'a ModelAnalysis,
-    ownership: &'a Ownership,
-    phases: Vec<PhasePlan>,
-    tasks: Vec<PlannedTask>,
-    notes: IndexSet<String>,
-    /// The task that gives each query.
-    solver_of: Vec<Option<usize>>,
-}
-
-impl PlanWriter<'_> {
-    /// The tasks whose measures a unit reads, and those measures' names.
-    fn connection_inputs(&self, unit: &Unit, unknowns: &[MeasureId]) -> (Vec<usize>, Vec<String>) {
-        let settled = unit.connections.iter().filter(|id| !unknowns.contains(id));
-        let settled = settled.map(|id| Vertex::Measure(*id));
-        let used = self.analysis.dependencies.used_by(settled, Vertex::is_value);
-        let mut needs =
-            sorted(used.into_iter().filter_map(|item| self.solver_of[item.query()?.index()]));
-        let implied = sorted(needs.iter().flat_map(|need| self.tasks[*need].needs.iter().copied()));
-        needs.retain(|need| implied.binary_search(need).is_err());
-        let names = unit.connections.iter().map(|id| self.ownership.net[*id].name.clone());
-        (needs, names.collect())
-    }
-
-    fn names(&self, entities: &[EntityId]) -> Vec<String> {
-        entities.iter().map(|id| self.ownership.name(*id).to_owned()).collect()
-    }
-
-    fn push(&mut self, mut task: PlannedTask, queries: &[QueryId]) {
-        let mut outputs = IndexSet::new();
-        for query in queries {
-            self.solver_of[query.index()] = Some(self.tasks.len());
-            // The points of a curve are listed once, under the curve's name.
-            let name = &self.ownership.net[*query].name;
-            let curve = name.strip_suffix(']').and_then(|rest| rest.rsplit_once('['));
-            outputs.insert(curve.map_or(&name[..], |(curve, _)| curve));
-        }
-        task.outputs.extend(outputs.into_iter().map(str::to_owned));
-        task.measures = !queries.is_empty();
-        self.tasks.push(task);
-    }
-
-    fn closed(&mut self, entities: &[EntityId], queries: &[QueryId]) {
-        // What the timeline alone decides, such as an average's divisor, is no entity's submodel.
-        if entities.is_empty() && !self.ownership.names.is_empty() {
-            return;
-        }
-        let mut task = PlannedTask::default();
-        task.entities = self.names(entities);
-        let phases = self.phases.iter().take(self.ownership.net.phases.len());
-        task.phases = phases.map(|phase| phase.name.clone()).collect();
-        if entities.len() > 1 {
-            self.phases.iter_mut().for_each(|phase| phase.groups.push(task.entities.clone()));
-        }
-        self.push(task, queries);
-    }
-
-    fn piece(&mut self, piece: &SplitPiece, settings: &Settings) {
-        let decomposition = match piece {
-            SplitPiece::Closed { entities, queries, .. } => return self.closed(entities, queries),
-            SplitPiece::Open(decomposition) => decomposition,
-        };
-        let first = self.tasks.len();
-        decomposition.tasks.iter().for_each(|task| self.open(decomposition, task, first));
-        let merges = decomposition.merges().map(|(phase, entities, _)| (phase, entities));
-        for (phase, entities) in merges.collect::<IndexSet<_>>() {
-            let names = self.names(&entities);
-            self.phases[phase.map_or(0, PhaseId::index)].groups.push(names);
-        }
-        let note = if decomposition.splitting == Splitting::IteratedMeans {
-            "entities that feed each other are iterated to a fixed point"
-        } else if settings.via != Conduit::Paths && settings.algorithm == Algorithm::Resume {
-            "only `paths` resumes: these tasks start from time zero, as under `optimized`"
-        } else {
-            return;
-        };
-        self.notes.insert(note.to_owned());
-    }
-
-    fn open(&mut self, decomposition: &Decomposition, plan: &TaskPlan, first: usize) {
-        let (ownership, stages) = (self.ownership, &decomposition.timeline.stages);
-        let phase = |at: &GroupStageId| stages[at.stage].phase.map(|id| ownership.phase_name(id));
-        let group = |group_stage: GroupStageId| match &decomposition.entities_of(&[group_stage])[..]
-        {
-            [] => "measures".to_owned(),
-            entities => ownership.label(entities),
-        };
-        let relation = |(from, to): (GroupStageId, GroupStageId)| match phase(&from) {
-            Some(phase) => format!("{} -> {} ({phase})", group(from), group(to)),
-            None => format!("{} -> {}", group(from), group(to)),
-        };
-        let distinct = |texts: IndexSet<String>| texts.into_iter().collect::<Vec<_>>();
-        let imports = |to| decomposition.imports(to).map(move |(from, _)| (from, to));
-        let exports = |from| decomposition.exports(from).map(move |(to, _)| (from, to));
-        let own = || plan.group_stages.iter();
-        let inputs = own().copied().flat_map(imports).filter(|(from, _)| !plan.covers(*from));
-
-        let mut task = PlannedTask::default();
-        task.entities = self.names(&decomposition.entities_of(&plan.group_stages));
-        task.phases = distinct(own().filter_map(phase).map(str::to_owned).collect());
-        task.inputs = distinct(inputs.map(relation).collect());
-        task.outputs =
-            distinct(plan.sends.iter().copied().flat_map(exports).map(relation).collect());
-        task.iterated = decomposition.splitting == Splitting::IteratedMeans;
-        if !task.iterated {
-            task.needs = plan.needs.iter().map(|need| first + need).collect();
-        }
-        self.push(task, &decomposition.queries_of(&plan.reports));
-    }
 }

@@ -2,7 +2,10 @@
 
 mod activity;
 pub(crate) mod algorithms;
+mod ancestry;
 pub(crate) mod averaging;
+pub(crate) mod candidates;
+mod choices;
 pub(crate) mod dependencies;
 pub(crate) mod describe;
 pub(crate) mod endings;
@@ -15,13 +18,14 @@ pub(crate) mod split;
 pub(crate) mod stage_graph;
 pub(crate) mod stages;
 pub(crate) mod steps;
+mod task_list;
 pub(crate) mod timeline;
 
 use std::sync::{Mutex, OnceLock};
 
 use phasework_model::ids::{EntityId, MeasureId, QueryId};
 use phasework_model::net::Net;
-use phasework_model::request::Settings;
+use phasework_model::request::{Algorithm, Conduit, Engine, Settings};
 
 use activity::Constants;
 use dependencies::{Dependencies, Vertex};
@@ -52,6 +56,8 @@ pub(crate) struct SolutionOrder<'a> {
     pub together: bool,
     /// Why, unless the user asked for it or there is only one entity.
     pub note: Option<String>,
+    /// Queries are tried numerically on their ancestors alone before they are simulated.
+    pub chooses: bool,
 }
 
 impl ModelAnalysis {
@@ -109,6 +115,15 @@ impl ModelAnalysis {
             goals.extend(self.save_state.then_some(Vertex::State));
             steps::order(&self.ownership, &self.dependencies, &goals, together)
         });
-        SolutionOrder { steps, together, note }
+        let chooses = !plain && !self.keeps_all_places && leaves_the_choice(settings);
+        SolutionOrder { steps, together, note, chooses }
     }
+}
+
+/// Whether the settings leave it to the planner how coupled entities are solved.
+fn leaves_the_choice(settings: &Settings) -> bool {
+    !settings.decompose
+        && (settings.via, settings.algorithm) == (Conduit::Paths, Algorithm::Resume)
+        && settings.replications.is_none()
+        && settings.engine != Engine::Simulate
 }

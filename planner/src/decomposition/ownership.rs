@@ -122,6 +122,13 @@ impl Ownership {
         }
     }
 
+    /// A query's name in a list, where the points of a curve are one.
+    pub fn listed_name(&self, query: QueryId) -> &str {
+        let name = &self.net[query].name;
+        let curve = name.strip_suffix(']').and_then(|rest| rest.rsplit_once('['));
+        curve.map_or(name, |(curve, _)| curve)
+    }
+
     /// The entity in whose text a measure stands.
     pub fn declarer(&self, measure: MeasureId) -> Option<EntityId> {
         let name = &self.net[measure].name;

@@ -27,7 +27,7 @@ pub(crate) enum SplitPiece {
 #[derive(Default)]
 pub(crate) struct Split {
     pub pieces: Vec<SplitPiece>,
-    /// Why anything is merged or approximated.
+    /// Why closed pieces have several entities.
     pub notes: Vec<String>,
 }
 
@@ -176,21 +176,15 @@ impl Splitter<'_> {
             .decomposition(entities, watches)
             .map_err(|reason| self.split.notes.push(format!("{label} are solved as one: {reason}")))
             .ok()?;
-        // Paths from one group to its own measures would only keep the numeric engine out.
-        let is_one_group = |graph: &StageGraph| {
-            graph.group_of[..entities.len()].iter().all(|group| *group == graph.group_of[0])
-        };
-        let may_be_numeric =
-            self.settings.engine == Engine::Auto && self.settings.replications.is_none();
-        let passes_nothing = decomposition.senders().next().is_none()
-            || (may_be_numeric && decomposition.stage_graphs.iter().all(is_one_group));
-        self.note_merges(&decomposition, passes_nothing);
+        let passes_nothing = decomposition.senders().next().is_none();
+        decomposition.notes = self.merges(&decomposition, passes_nothing);
         if passes_nothing {
+            self.split.notes.append(&mut decomposition.notes);
             return None;
         }
         if decomposition.splitting != Splitting::Paths {
             let kind = format!("{:?}", self.settings.via).to_lowercase();
-            self.split.notes.push(format!(
+            decomposition.notes.push(format!(
                 "{label} pass `{kind}`, which are means: their receivers' results approximate the model, \
                  by an amount that `error` leaves out and setting `compare` shows"
             ));
@@ -258,6 +252,7 @@ impl Splitter<'_> {
             stage_graph_of,
             needed: Default::default(),
             tasks: Vec::new(),
+            notes: Vec::new(),
         };
         decomposition.find_needed();
         let resumes = paths && self.settings.algorithm == Algorithm::Resume;
@@ -275,7 +270,8 @@ impl Splitter<'_> {
         (self.constants)(&times).into_iter().fold(0.0, f64::max)
     }
 
-    fn note_merges(&mut self, decomposition: &Decomposition, throughout: bool) {
+    fn merges(&self, decomposition: &Decomposition, throughout: bool) -> Vec<String> {
+        let mut notes = Vec::new();
         for (phase, entities, reason) in decomposition.merges() {
             let when = match phase.map(|phase| self.ownership.phase_name(phase)) {
                 Some(phase) if throughout => format!(", because of {phase}"),
@@ -283,7 +279,8 @@ impl Splitter<'_> {
                 None => String::new(),
             };
             let label = self.ownership.label(&entities);
-            self.split.notes.push(format!("{label} are solved as one{when}: {reason}"));
+            notes.push(format!("{label} are solved as one{when}: {reason}"));
         }
+        notes
     }
 }

@@ -47,6 +47,8 @@ pub(crate) struct Decomposition {
     /// The group stages that some query depends on.
     pub needed: PerGroupStage<bool>,
     pub tasks: Vec<TaskPlan>,
+    /// Why anything in it is merged or approximated.
+    pub notes: Vec<String>,
 }
 
 impl Decomposition {
@@ -59,6 +61,14 @@ impl Decomposition {
             }
         }
         self.needed = needed;
+    }
+
+    pub fn entities(&self) -> Vec<EntityId> {
+        self.entity_set.members.iter().filter_map(|member| member.entity).collect()
+    }
+
+    pub fn queries(&self) -> Vec<QueryId> {
+        sorted(self.entity_set.members.iter().flat_map(|member| &member.queries).copied())
     }
 
     pub fn stages(&self) -> usize {

@@ -117,6 +117,10 @@ pub(crate) fn order(
     steps
 }
 
+pub(crate) fn unit_of(all: &Dependencies, queries: &[QueryId]) -> Unit {
+    unit(all, &Vec::from_iter(queries.iter().copied().map(Vertex::Query)))
+}
+
 pub(crate) fn unit(all: &Dependencies, solved: &[Vertex]) -> Unit {
     let used = all.used_by(solved.iter().copied(), |item| item.measure().is_none());
     Unit {

@@ -1,5 +1,6 @@
 //! Turns a request into tasks, and their summaries into results.
 
+mod attempts;
 mod complement;
 mod conduit;
 mod connection;

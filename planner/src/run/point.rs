@@ -29,6 +29,8 @@ pub(crate) struct PointProblem<'a> {
     pub analysis: &'a ModelAnalysis,
     /// By parameter: the value that replaces its definition.
     pub params: &'a [Option<f64>],
+    /// Those of a like point. A numeric attempt that fails there is not made here.
+    pub leader: Option<&'a [Option<f64>]>,
     pub settings: &'a Settings,
     pub executor: &'a dyn Executor,
 }
@@ -130,7 +132,7 @@ impl<'a> PointProblem<'a> {
         scope: &ValueScope<'_>,
         effort: Effort,
     ) -> Result<PointEstimates, Failure> {
-        let Self { analysis, settings, executor, .. } = self;
+        let Self { analysis, leader, settings, executor, .. } = self;
         let layout = analysis.layout(settings, &|roots| scope.numbers(roots));
         let journal = Journal::default();
         if let Some(note) = layout.note {
@@ -146,7 +148,9 @@ impl<'a> PointProblem<'a> {
                 effort.tolerance = (effort.tolerance * NEGLIGIBLE / 10.0).max(TIGHTEST_TOLERANCE);
             }
             let context = Context { executor, settings, journal: &journals[index] };
-            let solver = UnitSolver { analysis, context, effort, together: layout.together };
+            let (together, chooses, beside) = (layout.together, layout.chooses, None);
+            let solver =
+                UnitSolver { analysis, context, effort, together, chooses, leader, beside };
             solve_step(solver, step, scope)
         };
         let state = dataflow::run(&needs, start).await?.into_iter().flatten().next();

@@ -67,7 +67,8 @@ impl<'a> StoppingRule<'a> {
         let is_wanted = |id: &MeasureId| analysis.wanted.binary_search(id).is_ok();
         let wanted =
             sorted(users.iter().flatten().filter_map(|item| item.measure()).filter(is_wanted));
-        let trial = scope.alone(known_values_of(queries, std::iter::repeat(Estimate::exact(1.0))));
+        let scope = scope.alone(solver.beside.cloned().unwrap_or_default());
+        let trial = scope.inner(known_values_of(queries, std::iter::repeat(Estimate::exact(1.0))));
         let decided =
             wanted.iter().zip(trial.measures(&wanted)).filter_map(|(id, found)| found.map(|_| *id));
         let measures: Vec<MeasureId> = decided.collect();
@@ -79,7 +80,7 @@ impl<'a> StoppingRule<'a> {
         let loose = queries.iter().zip(&users);
         let loose = loose.filter(|(id, users)| users.iter().any(|user| feeds_more(**id, user)));
         let loose = loose.map(|(id, _)| *id).collect();
-        Self { scope: scope.alone(KnownValues::new()), precision, measures, loose }
+        Self { scope, precision, measures, loose }
     }
 
     /// At most 1 when everything is precise enough.
@@ -93,7 +94,7 @@ impl<'a> StoppingRule<'a> {
         let loose = self.loose.iter().filter_map(|id| known_values.get(&ValueId::Query(*id)));
         let loose: Vec<Estimate> = loose.cloned().collect();
         let measures: Vec<Estimate> =
-            self.scope.alone(known_values).measures(&self.measures).into_iter().flatten().collect();
+            self.scope.inner(known_values).measures(&self.measures).into_iter().flatten().collect();
         // A small term of a sum need not be precise on its own. Where it must be, the measure
         // that it feeds falls short, and the point is solved again more tightly.
         let sizes =

@@ -153,7 +153,8 @@ async fn moved(
 ) -> Result<Option<Vec<Estimate>>, Failure> {
     let mut params = problem.params.to_vec();
     params[param.index()] = Some(value);
-    let solved = PointProblem { params: &params, ..problem }.attempt(effort).await;
+    let leader = problem.leader.or(Some(problem.params));
+    let solved = PointProblem { params: &params, leader, ..problem }.attempt(effort).await;
     tolerating(&[FailureKind::Mistake, FailureKind::Unsolved], solved.map(|it| it.measures))
 }
 
@@ -202,7 +203,11 @@ fn difference(
 }
 
 /// For each parameter, what it reaches that only changes in jumps.
-fn obstacles(net: &Net, set: &[Option<f64>], values: &[f64]) -> Vec<Option<&'static str>> {
+pub(super) fn obstacles(
+    net: &Net,
+    set: &[Option<f64>],
+    values: &[f64],
+) -> Vec<Option<&'static str>> {
     const COUNT: &str = "reaches a token count";
     const CONDITION: &str = "reaches a comparison or a condition";
     let mut pending: Vec<(ExprId, &'static str)> =

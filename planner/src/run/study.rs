@@ -158,8 +158,8 @@ async fn fill(
     settings: &Settings,
     executor: &dyn Executor,
 ) -> Result<Journal, Failure> {
-    let Variant { analysis, params } = variant;
-    let problem = PointProblem { analysis, params, settings, executor };
+    let Variant { analysis, params, leader } = variant;
+    let problem = PointProblem { analysis, params, leader: leader.as_deref(), settings, executor };
     let solution = problem.solve().await?;
     for (id, estimate) in analysis.wanted.iter().zip(&solution.measures) {
         let measure = &analysis.ownership.net[*id];

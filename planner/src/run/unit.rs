@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use futures::future::try_join_all;
 use phasework_model::ids::{EntityId, QueryId};
-use phasework_model::request::{Algorithm, StateTable};
+use phasework_model::request::{Algorithm, Engine, StateTable};
 use phasework_model::results::NoteLevel;
 use phasework_model::task::Failure;
 use phasework_solver_core::choice::SubmodelProblem;
@@ -14,10 +14,11 @@ use phasework_solver_core::simulation::driver::{
 use phasework_solver_core::statistics::estimate::Estimate;
 use phasework_solver_core::task::{Context, Journal};
 
+use super::attempts::{self, Attempted};
 use super::precision::StoppingRule;
 use super::values::{KnownValues, ValueId, ValueScope};
 use super::{conduit, state};
-use crate::decomposition::dependencies::Vertex;
+use crate::decomposition::candidates::Rounds;
 use crate::decomposition::endings::EndingPart;
 use crate::decomposition::extract::Extract;
 use crate::decomposition::ownership::sorted;
@@ -41,6 +42,12 @@ pub(crate) struct UnitSolver<'a> {
     pub effort: Effort,
     /// Each unit is solved as one net.
     pub together: bool,
+    /// Queries are tried numerically on their ancestors alone before they are simulated.
+    pub chooses: bool,
+    /// The parameters of a like point. An attempt that fails there is not made here.
+    pub leader: Option<&'a [Option<f64>]>,
+    /// What those attempts have given, with which a simulation may share its measures.
+    pub beside: Option<&'a KnownValues>,
 }
 
 #[derive(Default)]
@@ -111,7 +118,8 @@ impl<'a> UnitSolver<'a> {
                         phase's timer may fire in that instant";
             self.note(NoteLevel::Info, text);
         }
-        let solver = UnitSolver { analysis, together: self.together || part.together, ..self };
+        let (together, chooses) = (self.together || part.together, self.chooses && !part.together);
+        let solver = UnitSolver { analysis, together, chooses, ..self };
         solver.on_one_net(&part.unit, &scope.extended_to(&analysis.ownership.net)).await
     }
 
@@ -124,8 +132,15 @@ impl<'a> UnitSolver<'a> {
         if self.together || unit.entities.len() <= 1 {
             return self.closed(self.as_one(unit), &unit.entities, unit.saves_state, scope).await;
         }
-        let split =
-            split::split(&self.analysis.ownership, unit, settings, &|roots| scope.numbers(roots));
+        let (ownership, constants) = (&self.analysis.ownership, |roots: &_| scope.numbers(roots));
+        if self.chooses && settings.engine == Engine::Numeric {
+            let rounds =
+                Rounds::new(ownership, settings, &constants, &unit.entities, &unit.queries);
+            let attempted = Box::pin(attempts::solve(self, rounds, scope)).await?;
+            let rest = self.rest(&attempted, &attempted.left_of(&unit.queries), scope).await?;
+            return Ok(UnitSolution { known_values: attempted.with(rest), state: None });
+        }
+        let split = split::split(ownership, unit, settings, &constants);
         split.notes.iter().for_each(|note| self.note(NoteLevel::Info, note));
         let journals = journals(split.pieces.len());
         let solve = |k: usize| self.with_journal(&journals[k]).piece(&split.pieces[k], scope);
@@ -133,11 +148,10 @@ impl<'a> UnitSolver<'a> {
         self.absorb(journals);
         let mut known_values: KnownValues = solved.into_iter().flatten().collect();
         // Those that were simulated beside a query that failed begin again without it.
-        let left =
-            unit.queries.iter().filter(|id| !known_values.contains_key(&ValueId::Query(**id)));
-        let left: Vec<Vertex> = left.copied().map(Vertex::Query).collect();
+        let mut left = unit.queries.clone();
+        left.retain(|id| !known_values.contains_key(&ValueId::Query(*id)));
         if !left.is_empty() && left.len() < unit.queries.len() {
-            let rest = steps::unit(&self.analysis.dependencies, &left);
+            let rest = steps::unit_of(&self.analysis.dependencies, &left);
             known_values.extend(Box::pin(self.on_one_net(&rest, scope)).await?.known_values);
         }
         Ok(UnitSolution { known_values, state: None })
@@ -154,13 +168,56 @@ impl<'a> UnitSolver<'a> {
                     Extract::closed(&self.analysis.ownership, entities, transitions, queries);
                 Ok(self.closed(&extract, entities, false, scope).await?.known_values)
             }
-            SplitPiece::Open(decomposition) if decomposition.splitting == Splitting::Paths => {
-                Box::pin(self.by_paths(decomposition, scope)).await
+            SplitPiece::Open(decomposition) if self.chooses => {
+                Box::pin(self.numerically_or_by_paths(decomposition, scope)).await
             }
-            SplitPiece::Open(decomposition) => {
-                Box::pin(conduit::solve(self, decomposition, scope)).await
-            }
+            SplitPiece::Open(decomposition) => Box::pin(self.open(decomposition, scope)).await,
         }
+    }
+
+    async fn open(
+        self,
+        decomposition: &Decomposition,
+        scope: &ValueScope<'_>,
+    ) -> Result<KnownValues, Failure> {
+        decomposition.notes.iter().for_each(|note| self.note(NoteLevel::Info, note));
+        match decomposition.splitting {
+            Splitting::Paths => Box::pin(self.by_paths(decomposition, scope)).await,
+            _ => Box::pin(conduit::solve(self, decomposition, scope)).await,
+        }
+    }
+
+    async fn numerically_or_by_paths(
+        self,
+        decomposition: &Decomposition,
+        scope: &ValueScope<'_>,
+    ) -> Result<KnownValues, Failure> {
+        let (ownership, constants) = (&self.analysis.ownership, |roots: &_| scope.numbers(roots));
+        let (entities, queries) = (decomposition.entities(), decomposition.queries());
+        let rounds = Rounds::new(ownership, self.context.settings, &constants, &entities, &queries);
+        let attempted = attempts::solve(self, rounds, scope).await?;
+        let left = attempted.left_of(&queries);
+        attempted.tell_of(self, &left);
+        let simulated = match attempted.solved.is_empty() {
+            true => self.open(decomposition, scope).await?,
+            false => self.rest(&attempted, &left, scope).await?,
+        };
+        Ok(attempted.with(simulated))
+    }
+
+    /// Splits anew for the queries that the attempts have left, which may need fewer entities.
+    async fn rest(
+        self,
+        attempted: &Attempted,
+        left: &[QueryId],
+        scope: &ValueScope<'_>,
+    ) -> Result<KnownValues, Failure> {
+        if left.is_empty() {
+            return Ok(KnownValues::new());
+        }
+        let solver = UnitSolver { chooses: false, beside: Some(&attempted.solved), ..self };
+        let unit = steps::unit_of(&self.analysis.dependencies, left);
+        Ok(Box::pin(solver.on_one_net(&unit, scope)).await?.known_values)
     }
 
     pub fn stream(&self, entities: &[EntityId]) -> u64 {
@@ -189,11 +246,15 @@ impl<'a> UnitSolver<'a> {
             initial_state: initial_state.as_ref(),
             save_state,
         };
-        let (partial, state) = problem.numerically().await?;
+        let (mut partial, state) = problem.numerically().await?;
         if save_state && state.is_none() {
             return Err(Failure::unsolved(
                 "setting `save_state` needs a model that the numeric engine solves; this one is simulated",
             ));
+        }
+        if self.chooses && entities.len() > 1 && partial.iter().any(Result::is_err) {
+            let attempt = attempts::on_fewer(self, entities, &origin.queries, &mut partial, scope);
+            Box::pin(attempt).await?;
         }
         let stopping_rule = LazyLock::new(|| StoppingRule::new(self, scope, &origin.queries));
         let error_ratio = |estimates: &[Estimate]| {

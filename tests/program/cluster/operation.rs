@@ -156,7 +156,7 @@ fn a_seed_gives_the_same_digits_on_one_thread_on_two_and_on_three_nodes() {
     let model = example("many_cells");
     let solve = |flags: &[&str]| {
         let call = ["run", &model, "--set", "cells=6", "--precision", "0.02", "--no-cache"];
-        site.json(&[&call, flags].concat())["points"].take()
+        site.json(&[&call, &["--decompose"][..], flags].concat())["points"].take()
     };
     let alone = solve(&["--threads", "1"]);
     assert_eq!(alone[0]["measures"]["refused"]["method"], "simulation");

@@ -1,5 +1,6 @@
 //! Models of several entities: their plans, and their results when solved apart.
 
+mod choices;
 mod conduits;
 mod connections;
 mod plans;

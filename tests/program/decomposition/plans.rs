@@ -98,7 +98,7 @@ fn the_radio_cells_give_table_5_1() {
 
 #[test]
 fn cycles_are_hidden_as_in_figure_4_10_for_one_phase() {
-    let plan = plan_of_example("cycles", &[]);
+    let plan = plan_of_example("cycles", &["--decompose"]);
     let groups: Vec<&Value> =
         plan["phases"].as_array().unwrap().iter().map(|phase| &phase["groups"]).collect();
     assert_eq!(groups, [&json!([]), &json!([["a", "b"], ["c", "d"]]), &json!([])]);
@@ -118,7 +118,7 @@ fn under_resume_no_entity_meets_a_phase_twice() {
     for (name, tasks, entities, phases) in
         [("five_entities", 6, 5, 2), ("gprs", 5, 4, 3), ("cycles", 11, 5, 3)]
     {
-        let plan = plan_of_example(name, &[]);
+        let plan = plan_of_example(name, &["--algorithm", "resume"]);
         let all = plan["tasks"].as_array().unwrap();
         let mut met = Vec::new();
         for task in all {
@@ -197,7 +197,13 @@ fn a_long_chain_of_entities_is_planned() {
         phase A for 1  phase B for 1
         entity cell[i in 1..3000] { place n = 1  measure left = mean(n at end) }
         transition pass[i in 1..2999]: cell[i].n -> cell[i + 1].n rate 1 during A";
-    let plan = plan_of(text, &[]);
+    let plan = plan_of(text, &["--via", "paths"]);
     assert_eq!(plan["tasks"].as_array().unwrap().len(), 3000);
     assert_eq!(plan["tasks"][2999]["order"], 3000);
+    // The first cells have few ancestors, and the last are not even tried.
+    let plan = plan_of(text, &[]);
+    let choices = plan["choices"].as_array().unwrap();
+    assert!(choices.len() < 40, "{}", choices.len());
+    assert_eq!((&choices[0]["method"], &choices[0]["states"]), (&json!("numeric"), &json!(2.0)));
+    assert_eq!(choices[choices.len() - 1]["method"], "paths");
 }

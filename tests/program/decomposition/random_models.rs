@@ -1,4 +1,4 @@
-//! Holds `paths` against the whole model, on random nets with every kind of relation.
+//! Holds `paths` and the default against the whole model, on random nets with every kind of relation.
 //! `CASES=500` tries more of them.
 
 use std::fmt::Write;
@@ -182,7 +182,8 @@ fn hold_against_the_whole(seeds: std::ops::Range<u64>, clocks: bool) {
                 "seed {seed}: {name} is {found}, not {expected} ± {allowed}\n{text}"
             );
         }
-        if sandbox.json(&["plan", "model.pw"])["tasks"].as_array().unwrap().len() > 1 {
+        if sandbox.json(&["plan", "model.pw", "--decompose"])["tasks"].as_array().unwrap().len() > 1
+        {
             split += 1;
             let algorithm = if seed % 2 == 0 { "standard" } else { "optimized" };
             assert_eq!(
@@ -198,6 +199,33 @@ fn hold_against_the_whole(seeds: std::ops::Range<u64>, clocks: bool) {
 #[test]
 fn paths_agree_with_the_whole_model_solved_numerically() {
     hold_against_the_whole(0..cases(20), false);
+}
+
+/// Without a flag, each measure is solved on its ancestors alone.
+#[test]
+fn the_default_equals_the_whole_model_solved_numerically() {
+    let (mut on_fewer, count) = (0, cases(20));
+    for seed in 2000..2000 + count {
+        let (sandbox, text) = (Sandbox::new(), Author::model(seed, false));
+        sandbox.write("model.pw", &text);
+        let results = sandbox.json(&["run", "model.pw", "--compare"]);
+        let point = &results["points"][0];
+        for (name, whole) in point["whole"].as_object().unwrap() {
+            let (found, number) = (&point["measures"][name], |it: &Value| it.as_f64().unwrap());
+            let context = format!("seed {seed}: {name} is {found}, and {whole} whole\n{text}");
+            assert!(found["method"] == "numeric" && whole["method"] == "numeric", "{context}");
+            let (error, expected) = (error(point, name), number(&whole["value"]));
+            let gap = (value(point, name) - expected).abs();
+            assert!(gap <= error + number(&whole["error"]) + 1e-14, "{context}");
+            assert!(error <= 1e-8 * expected + 1e-14, "{context}");
+        }
+        let plan = sandbox.json(&["plan", "model.pw"]);
+        let is_smaller = |it: &Value| {
+            it["otherwise"] == "paths" && it["entities"].as_array().unwrap().len() < ENTITIES
+        };
+        on_fewer += u64::from(plan["choices"].as_array().unwrap().iter().any(is_smaller));
+    }
+    assert!(3 * on_fewer >= count, "only {on_fewer} of {count} models had a smaller submodel");
 }
 
 #[test]

@@ -65,22 +65,25 @@ pub(crate) struct RequestArgs {
     #[arg(long, help_heading = "Simulation", value_name = "S")]
     seed: Option<u64>,
 
-    /// How entities become tasks
-    #[arg(long, help_heading = "Decomposition", default_value = "resume", value_parser = one_of(&[
+    /// Join coupled entities by conduits, even those that could be solved numerically as one;
+    /// --algorithm, --via and --replications do that too
+    #[arg(long, help_heading = "Decomposition", conflicts_with = "whole")]
+    decompose: bool,
+    /// How entities become tasks [default: resume]
+    #[arg(long, help_heading = "Decomposition", value_parser = one_of(&[
         ("standard", Algorithm::Standard, "a task for each sender in each phase"),
         ("optimized", Algorithm::Optimized, "a task runs ahead while it has its inputs"),
         ("resume", Algorithm::Resume, "the optimized tasks, each going on from a stored state"),
     ]))]
-    algorithm: Algorithm,
-    /// What passes between entities
-    #[arg(long, help_heading = "Decomposition", value_name = "KIND", default_value = "paths",
-        value_parser = one_of(&[
+    algorithm: Option<Algorithm>,
+    /// What passes between entities [default: paths]
+    #[arg(long, help_heading = "Decomposition", value_name = "KIND", value_parser = one_of(&[
         ("paths", Conduit::Paths, "each simulated run's own events: exact"),
         ("times", Conduit::Times, "the mean time of each delivery"),
         ("counts", Conduit::Counts, "the mean deliveries in each --step"),
         ("rates", Conduit::Rates, "the mean rate of deliveries in each --step"),
     ]))]
-    via: Conduit,
+    via: Option<Conduit>,
     /// The width of the steps of `counts` and `rates`
     #[arg(long, help_heading = "Decomposition", value_name = "DT", value_parser = positive)]
     step: Option<f64>,
@@ -119,7 +122,7 @@ impl RequestArgs {
             ));
         }
         state?;
-        if self.step.is_some() && self.via == Conduit::Paths {
+        if self.step.is_some() && self.via.is_none_or(|via| via == Conduit::Paths) {
             terminal::tell(
                 MessageLevel::Warning,
                 "--step has no effect under --via paths, the default",
@@ -144,8 +147,12 @@ impl RequestArgs {
         settings.max_replications = self.max_replications.unwrap_or(settings.max_replications);
         settings.horizon = self.horizon;
         settings.seed = self.seed.unwrap_or(settings.seed);
-        settings.algorithm = self.algorithm;
-        settings.via = self.via;
+        settings.algorithm = self.algorithm.unwrap_or(settings.algorithm);
+        settings.via = self.via.unwrap_or(settings.via);
+        // Any other algorithm or conduit shows by itself that it was asked for.
+        let is_named =
+            self.algorithm == Some(Algorithm::Resume) || self.via == Some(Conduit::Paths);
+        settings.decompose = self.decompose || (is_named && !self.whole);
         settings.step = self.step;
         settings.cycles = self.cycles;
         settings.whole = self.whole;

@@ -153,6 +153,7 @@ async fn every_setting_arrives_and_an_absent_one_has_its_default() {
         whole: true,
         compare: true,
         cut_phases: true,
+        decompose: true,
     };
     let expected = serde_json::json!({
         "only": ["availability"], "sensitivity": true, "engine": "numeric", "tolerance": 1e-5,
@@ -160,9 +161,12 @@ async fn every_setting_arrives_and_an_absent_one_has_its_default() {
         "initial_state": { "places": ["up", "down"], "rows": [[[0, 1], 1.0]] },
         "precision": 0.2, "confidence": 0.9, "replications": 11, "max_replications": 12,
         "horizon": 13.0, "seed": 0, "algorithm": "standard", "via": "rates", "step": 0.5,
-        "cycles": "iterate", "whole": true, "compare": true, "cut_phases": true,
+        "cycles": "iterate", "whole": true, "compare": true, "cut_phases": true, "decompose": true,
     });
     assert_eq!(stored(Some(settings)).await, expected);
+
+    let named = pb::Settings { via: pb::Conduit::Paths.into(), ..Default::default() };
+    assert_eq!(stored(Some(named)).await["decompose"], true);
 }
 
 #[test]

@@ -182,6 +182,10 @@ fn settings(given: pb::Settings) -> OrFailure<Settings> {
         pb::Cycles::Iterate => Cycles::Iterate,
     };
     settings.whole = given.whole;
+    // Any other algorithm or conduit shows by itself that it was asked for.
+    settings.decompose = given.decompose
+        || given.algorithm == i32::from(pb::Algorithm::Resume)
+        || given.via == i32::from(pb::Conduit::Paths);
     settings.compare = given.compare;
     settings.cut_phases = given.cut_phases;
     Ok(settings)
