@@ -26,6 +26,8 @@ pub struct Analysis {
     model: Model,
     variation: Variation,
     settings: Settings,
+    /// The name and text of a plan file.
+    plan_file: Option<(String, String)>,
     /// The first name or value that could not be written into `variation`.
     mistake: Option<Error>,
     validated: OnceLock<Result<CheckedRequest>>,
@@ -46,6 +48,7 @@ impl Model {
             model: self.clone(),
             variation: Variation::default(),
             settings: Settings::default(),
+            plan_file: None,
             mistake: None,
             validated: OnceLock::new(),
         }
@@ -99,6 +102,11 @@ impl Analysis {
         self.change(|this| change(&mut this.settings))
     }
 
+    /// Follows a plan in TOML, such as [`plan_file`](Self::plan_file) gives. Messages call it `name`.
+    pub fn with_plan(self, name: &str, text: &str) -> Self {
+        self.change(|this| this.plan_file = Some((name.to_owned(), text.to_owned())))
+    }
+
     /// The model that is analysed.
     pub fn model(&self) -> &Model {
         &self.model
@@ -123,6 +131,12 @@ impl Analysis {
     /// How the first point is split into submodels and tasks.
     pub fn plan(&self) -> Result<Plan> {
         plan::of(&*self.request()?)
+    }
+
+    /// The [`plan`](Self::plan) as TOML with comments, to be changed and given to
+    /// [`with_plan`](Self::with_plan).
+    pub fn plan_file(&self) -> Result<String> {
+        plan::as_file(&*self.request()?)
     }
 
     /// A self-contained HTML page with the graphs of the [`plan`](Self::plan) drawn.
@@ -185,6 +199,7 @@ impl Analysis {
             let warnings = check::first_point(&self.model, &design, state)?;
             let mut request = Request::default();
             request.sources = self.model.sources().clone();
+            self.plan_file.iter().for_each(|(name, text)| request.sources.set_plan(name, text));
             (request.variation, request.settings) = (self.variation.clone(), self.settings.clone());
             Ok(CheckedRequest { request: Arc::new(request), warnings, points: design.len() })
         };

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use phasework_model::request::StateTable;
 use phasework_model::results::{Intermediate, Plan};
-use phasework_model::tables;
+use phasework_model::{Sources, tables};
 use serde::Serialize;
 
 use crate::error::{Error, Result};
@@ -42,6 +42,12 @@ pub fn table(
 /// A plan as tables of roles, relations and tasks.
 pub fn plan_table(plan: &Plan, layout: Layout) -> String {
     output::plan::text(plan, layout)
+}
+
+/// Reads a plan file for [`Analysis::with_plan`](crate::Analysis::with_plan), in whichever encoding
+/// it was saved.
+pub fn read_plan(path: impl AsRef<Path>) -> Result<String> {
+    Ok(Sources::read_text(path.as_ref())?)
 }
 
 /// A plan's graphs for Graphviz.

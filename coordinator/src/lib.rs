@@ -35,3 +35,8 @@ use phasework_model::task::Failure;
 pub fn plan(request: &Request) -> Result<Plan, Failure> {
     phasework_planner::plan(request)
 }
+
+/// That plan as a file.
+pub fn plan_file(request: &Request) -> Result<String, Failure> {
+    phasework_planner::plan_file(request)
+}

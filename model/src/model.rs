@@ -44,6 +44,7 @@ impl Model {
         for (number, source) in sources.files.iter().enumerate() {
             let (file, found) = match source.role {
                 Role::Measure => syntax::parse_measure(&source.text, number as u32),
+                Role::Plan => syntax::parse_file("", number as u32),
                 _ => syntax::parse_file(&source.text, number as u32),
             };
             files.push(file);

@@ -8,9 +8,10 @@
 
 pub mod cancellation;
 mod decomposition;
+mod plan_file;
 mod run;
 #[cfg(test)]
 mod tests;
 
 pub use phasework_solver_core::task::{Executor, Hints, PortRef, SharedProgram, TaskSpec};
-pub use run::{SolvedRun, plan, solve, validate};
+pub use run::{SolvedRun, plan, plan_file, solve, validate};

@@ -36,6 +36,7 @@ fn changes(request: &Request) -> Vec<(String, Option<String>)> {
     variation.study.iter().for_each(|study| add("study", study));
     variation.sweeps.iter().for_each(|sweep| add("sweep", sweep));
     variation.points.iter().for_each(|_| add("points", "points.csv"));
+    sources.plan().into_iter().for_each(|(name, _)| add("plan", name));
     settings.initial_state.iter().for_each(|_| add("initial_state", "state.csv"));
     let defaults = listed(&Settings::default());
     for (name, values) in listed(settings).into_iter().filter(|it| !defaults.contains(it)) {
@@ -68,7 +69,7 @@ pub(super) fn section(page: &mut Html, request: &Request, results: &Results) {
             .element("summary", name);
         page.element("pre", text).markup("</details>\n");
     };
-    request.sources.files().for_each(|(name, text)| file(name, text));
+    request.sources.files().chain(request.sources.plan()).for_each(|(name, text)| file(name, text));
     if let Some(points) = &request.variation.points {
         let table = crate::output::csv::points(points, &request.variation.labels);
         file("points.csv", &table);

@@ -48,7 +48,8 @@ impl Sources {
             let mut linked: HashSet<_> = file.imports.iter().map(|it| it.0.clone()).collect();
             let folder =
                 file.name[..file.name.rfind(['/', '\\']).map_or(0, |at| at + 1)].to_owned();
-            for import in syntax::imports(&file.text, next as u32) {
+            let text = if file.role == Role::Plan { "" } else { &file.text };
+            for import in syntax::imports(text, next as u32) {
                 let written = import.text;
                 if !linked.insert(written.clone()) {
                     continue;

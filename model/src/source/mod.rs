@@ -70,6 +70,8 @@ pub(crate) enum Role {
     Measure,
     /// What a converted net without measures reports, unless the call adds some.
     DefaultMeasures,
+    /// A plan file, which the planner reads.
+    Plan,
 }
 
 impl SourceFile {
@@ -158,6 +160,35 @@ impl Sources {
     /// Adds a measure written as `NAME = EXPR`.
     pub fn add_measure(&mut self, text: &str) {
         self.files.push(SourceFile::new("setting `measure`", text, Role::Measure));
+    }
+
+    /// Gives the model a plan file, in place of any that it has.
+    #[doc(hidden)]
+    pub fn set_plan(&mut self, name: &str, text: &str) {
+        let plan = SourceFile::new(name, text, Role::Plan);
+        match self.files.iter_mut().find(|file| file.role == Role::Plan) {
+            Some(earlier) => *earlier = plan,
+            None => self.files.push(plan),
+        }
+    }
+
+    /// The name and text of the plan file that the model is solved with.
+    pub fn plan(&self) -> Option<(&str, &str)> {
+        let (file, text) = self.numbered_plan()?;
+        Some((&self.files[file as usize].name, text))
+    }
+
+    /// The plan file's number in a [`Span`], and its text.
+    #[doc(hidden)]
+    pub fn numbered_plan(&self) -> Option<(u32, &str)> {
+        let file = self.files.iter().position(|file| file.role == Role::Plan)?;
+        Some((file as u32, &self.files[file].text))
+    }
+
+    /// The text of a file, in whichever encoding it was saved.
+    #[doc(hidden)]
+    pub fn read_text(path: &Path) -> Result<String, Diagnostics> {
+        Ok(encoding::read(path)?)
     }
 
     /// The name of the model's own file.

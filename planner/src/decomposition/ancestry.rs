@@ -139,6 +139,20 @@ impl<'a> Ancestry<'a> {
         }
     }
 
+    /// The entities that a plan file keeps from a numeric attempt: those that are affected through
+    /// a relation with a conduit of its own, or by an entity with an engine of its own.
+    pub fn overruled(&self) -> HashMap<EntityId, usize> {
+        let (overrides, mut reached) = (&self.ownership.overrides, HashMap::new());
+        let mut sources = Vec::new();
+        for (to, senders) in &self.senders {
+            sources.extend(overrides.engine_of(*to).map(|_| (*to, 0)));
+            let cut = senders.iter().filter(|(from, _)| overrides.names_conduit((*from, *to)));
+            sources.extend(cut.filter_map(|(_, id)| Some((*to, self.earliest(*id, 0)?))));
+        }
+        self.spread(sources, &mut reached);
+        reached
+    }
+
     fn live_stages(&self, transition: TransitionId) -> impl Iterator<Item = &[usize]> {
         let activities = self.activities_of.get(&transition).into_iter().flatten();
         activities.map(|activity| &self.stages_of[*activity][..])

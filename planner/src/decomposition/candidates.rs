@@ -64,6 +64,8 @@ pub(crate) struct Rounds<'a> {
     largest: usize,
     /// The entities whose ancestors hold all of a candidate that has failed.
     burdened: HashMap<EntityId, usize>,
+    /// The queries for which a plan file has made the choice.
+    pub overruled: Vec<QueryId>,
 }
 
 impl<'a> Rounds<'a> {
@@ -76,14 +78,21 @@ impl<'a> Rounds<'a> {
         queries: &[QueryId],
     ) -> Self {
         let mut waiting: IndexMap<_, Vec<_>> = IndexMap::new();
+        let ancestry = Ancestry::new(ownership, entities, constants);
+        let (decided, mut overruled) = (ancestry.overruled(), Vec::new());
         for query in queries {
-            waiting.entry(ownership.entities_observed(*query)).or_default().push(*query);
+            let read = ownership.entities_observed(*query);
+            match read.iter().any(|id| decided.contains_key(id)) {
+                true => overruled.push(*query),
+                false => waiting.entry(read).or_default().push(*query),
+            }
         }
         Self {
             ownership,
             settings,
             constants,
-            ancestry: Ancestry::new(ownership, entities, constants),
+            ancestry,
+            overruled,
             waiting,
             size: 0,
             largest: entities.len(),

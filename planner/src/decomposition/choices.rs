@@ -9,13 +9,26 @@ use phasework_solver_core::choice::{MAX_MERGED_STATES, SizeGuess};
 use super::activity::Constants;
 use super::candidates::{BEYOND_REDUCTION, BoundExtract, Candidate, Rounds, arrays};
 use super::extract::Extract;
-use super::ownership::Ownership;
+use super::ownership::{Ownership, sorted};
+use super::stages::Decomposition;
 
 /// A model of more different submodels is planned without a guess at the states of the rest.
 const MOST_GUESSES: usize = 200;
 
 const UNLESS_REDUCED: &str =
     "it fits only if lumping, independent modules or truncation reduce its states";
+
+const BY_THE_SETTINGS: &str = "the settings ask for decomposition";
+const BY_THE_ENGINE: &str = "setting `engine = simulate` asks for it";
+const BY_THE_FILE: &str = "the plan file asks for it";
+
+/// Why no numeric attempt is made.
+#[derive(Clone, Copy)]
+pub(super) enum Cause {
+    Size,
+    Settings,
+    PlanFile,
+}
 
 /// The net that some queries are solved on: the model's, or one that is lowered from it.
 #[derive(Clone, Copy)]
@@ -55,6 +68,10 @@ impl<'a> ChoiceWriter<'a> {
         let (settings, SolvedNet { ownership, constants }) = (self.settings, net);
         let mut rounds = Rounds::new(ownership, settings, constants, entities, queries);
         let (mut fitting, mut tried) = (Vec::new(), hashbrown::HashSet::<QueryId>::new());
+        if settings.engine == Engine::Auto {
+            self.by_paths(entities, &rounds.overruled, Cause::PlanFile);
+        }
+        tried.extend(&rounds.overruled);
         while let Some(round) = rounds.next_round() {
             for alike in round {
                 let (first, limit) =
@@ -83,7 +100,10 @@ impl<'a> ChoiceWriter<'a> {
 
     /// Entities that are one net in any case.
     pub fn closed(&mut self, net: SolvedNet<'_>, entities: &[EntityId], queries: &[QueryId]) {
-        let settings = self.settings;
+        // Engines that clash are found with the cuts.
+        let Ok(settings) = net.ownership.overrides.settings_for(self.settings, entities) else {
+            return;
+        };
         let is_merged = entities.len() > 1 && !settings.whole && settings.engine == Engine::Auto;
         let limit = settings.max_states.min(if is_merged { MAX_MERGED_STATES } else { u64::MAX });
         let transitions = net.ownership.transitions_of_all(entities);
@@ -92,9 +112,11 @@ impl<'a> ChoiceWriter<'a> {
         named.retain(|id| {
             self.ownership.names.get(id.index()) == net.ownership.names.get(id.index())
         });
-        self.add((transitions.len(), "closed"), &named, queries, |writer| {
+        let kind = (3 * transitions.len() + settings.engine as usize, "closed");
+        self.add(kind, &named, queries, |writer| {
             if settings.engine == Engine::Simulate {
-                return plain("simulation", "setting `engine = simulate` asks for it");
+                let is_general = writer.settings.engine == Engine::Simulate;
+                return plain("simulation", if is_general { BY_THE_ENGINE } else { BY_THE_FILE });
             }
             let extract = Extract::closed(net.ownership, entities, &transitions, queries);
             let values = (net.constants)(&extract.origin.inputs);
@@ -104,17 +126,29 @@ impl<'a> ChoiceWriter<'a> {
         });
     }
 
-    /// Entities that are joined by conduits, without an attempt to solve them as one.
-    pub fn open(&mut self, entities: &[EntityId], queries: &[QueryId], was_asked_for: bool) {
-        let reason = match self.settings {
-            _ if !was_asked_for => "they depend on too many entities to be tried numerically",
-            Settings { engine: Engine::Simulate, via: Conduit::Paths, .. } => {
-                "setting `engine = simulate` asks for it"
-            }
-            _ => "the settings ask for decomposition",
+    /// Entities that pass paths, without an attempt to solve them as one.
+    pub fn by_paths(&mut self, entities: &[EntityId], queries: &[QueryId], cause: Cause) {
+        let reason = match cause {
+            Cause::Size => "they depend on too many entities to be tried numerically",
+            Cause::PlanFile => BY_THE_FILE,
+            Cause::Settings if self.settings.engine == Engine::Simulate => BY_THE_ENGINE,
+            Cause::Settings => BY_THE_SETTINGS,
         };
-        let via = format!("{:?}", self.settings.via).to_lowercase();
-        self.add((0, reason), entities, queries, |_| plain(&via, reason));
+        self.add((0, reason), entities, queries, |_| plain("paths", reason));
+    }
+
+    pub fn by_means(&mut self, net: SolvedNet<'_>, decomposition: &Decomposition) {
+        let (ownership, entities) = (net.ownership, decomposition.entities());
+        let transitions = entities.iter().flat_map(|id| &ownership.transitions_of[id.index()]);
+        let links = transitions.flat_map(|id| &ownership.links[id.index()]);
+        let links = links.filter(|link| entities.binary_search(&link.to).is_ok());
+        let vias =
+            links.map(|link| ownership.overrides.rule(self.settings, (link.from, link.to)).via);
+        let vias = vias.filter(|via| *via != Conduit::Paths);
+        let vias = sorted(vias.map(|via| format!("{via:?}").to_lowercase())).join(", ");
+        let reason =
+            if self.settings.via == Conduit::Paths { BY_THE_FILE } else { BY_THE_SETTINGS };
+        self.add((1, reason), &entities, &decomposition.queries(), |_| plain(&vias, reason));
     }
 
     fn add(

@@ -1,5 +1,7 @@
 //! Writes out the dependency graphs and the tasks, for `plan`.
 
+use std::sync::Arc;
+
 use indexmap::IndexMap;
 use phasework_model::ids::{EntityId, ExprId, PhaseId, TransitionId};
 use phasework_model::net::Net;
@@ -9,6 +11,7 @@ use phasework_model::results::{ConnectionPlan, PhasePlan, Plan, Relation, Role};
 use super::ModelAnalysis;
 use super::activity::{ActivityAnalysis, Constants};
 use super::choices::{ChoiceWriter, SolvedNet};
+use super::cuts::Cuts;
 use super::dependencies::Vertex;
 use super::ownership::{LinkKind, Ownership, sorted};
 use super::steps::Unit;
@@ -24,18 +27,22 @@ type ConstantsOf<'a> = &'a (dyn Fn(&Net, &[ExprId]) -> Vec<f64> + Sync);
 pub(crate) fn describe(
     analysis: &ModelAnalysis,
     settings: &Settings,
+    with_cuts: bool,
     values: ConstantsOf<'_>,
-) -> Plan {
+) -> (Plan, Cuts) {
     let ownership = &analysis.ownership;
     let constants: Constants<'_> = &|roots| values(&ownership.net, roots);
     let layout = analysis.layout(settings, constants);
     let connections = connections(analysis);
+    let tie = if settings.whole { "the model is solved whole" } else { "`before end` reads all" };
+    let tie: Arc<str> = layout.note.as_deref().unwrap_or(tie).into();
     let mut writer = PlanWriter {
         analysis,
         ownership,
         settings,
         choices: ChoiceWriter::new(ownership, settings),
         phases: phases(ownership, &connections, constants),
+        cuts: with_cuts.then(Cuts::default),
         tasks: Vec::new(),
         notes: layout.note.into_iter().collect(),
         solver_of: vec![None; analysis.ownership.net.queries.len()],
@@ -50,7 +57,7 @@ pub(crate) fn describe(
                 let constants: Constants<'_> = &|roots| values(&ownership.net, roots);
                 let (net, chooses) = (SolvedNet { ownership, constants }, layout.chooses);
                 if is_tied || layout.together || unit.entities.len() <= 1 {
-                    writer.closed(net, &unit.entities, &unit.queries);
+                    writer.closed(net, &unit.entities, &unit.queries, &tie);
                 } else {
                     let attempts = if chooses { Attempts::Due } else { Attempts::RuledOut };
                     writer.unit(net, &analysis.dependencies, unit, attempts);
@@ -90,7 +97,7 @@ pub(crate) fn describe(
     plan.choices = writer.choices.finish();
     (plan.phases, plan.tasks, plan.notes) =
         (writer.phases, writer.tasks, writer.notes.into_iter().collect());
-    plan
+    (plan, writer.cuts.unwrap_or_default())
 }
 
 type Connections = IndexMap<(EntityId, EntityId), Vec<String>>;

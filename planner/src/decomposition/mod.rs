@@ -6,11 +6,13 @@ mod ancestry;
 pub(crate) mod averaging;
 pub(crate) mod candidates;
 mod choices;
+pub(crate) mod cuts;
 pub(crate) mod dependencies;
 pub(crate) mod describe;
 pub(crate) mod endings;
 pub(crate) mod extract;
 mod graph;
+pub(crate) mod overrides;
 pub(crate) mod ownership;
 mod races;
 pub(crate) mod scripts;
@@ -63,7 +65,10 @@ pub(crate) struct SolutionOrder<'a> {
 impl ModelAnalysis {
     /// For some measures of a net that was derived from this one. It saves no state.
     pub fn derived(&self, net: Net, opposites: Vec<QueryId>, wanted: Vec<MeasureId>) -> Self {
-        Self { opposites, ..Self::new(net, wanted, false, self.keeps_all_places) }
+        let mut derived =
+            Self { opposites, ..Self::new(net, wanted, false, self.keeps_all_places) };
+        derived.ownership.overrides = self.ownership.overrides.clone();
+        derived
     }
 
     /// A state that is saved or loaded needs `keeps_all_places`.
@@ -121,7 +126,7 @@ impl ModelAnalysis {
 }
 
 /// Whether the settings leave it to the planner how coupled entities are solved.
-fn leaves_the_choice(settings: &Settings) -> bool {
+pub(crate) fn leaves_the_choice(settings: &Settings) -> bool {
     !settings.decompose
         && (settings.via, settings.algorithm) == (Conduit::Paths, Algorithm::Resume)
         && settings.replications.is_none()

@@ -6,6 +6,8 @@ use phasework_model::expr::Node;
 use phasework_model::ids::{EntityId, MeasureId, PhaseId, PlaceId, QueryId, TransitionId};
 use phasework_model::net::{Net, Transition};
 
+use super::overrides::{Overrides, Pair};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Holder {
     Entity(EntityId),
@@ -52,6 +54,7 @@ pub(crate) struct Ownership {
     pub transitions_of: Vec<Vec<TransitionId>>,
     /// The entities that the timeline depends on, each with the reason.
     pub timeline_reads: Vec<(EntityId, String)>,
+    pub overrides: Overrides,
 }
 
 impl Ownership {
@@ -108,6 +111,11 @@ impl Ownership {
     /// The transitions that some entities own, in order.
     pub fn transitions_of_all(&self, entities: &[EntityId]) -> Vec<TransitionId> {
         sorted(entities.iter().flat_map(|id| self.transitions_of[id.index()].iter().copied()))
+    }
+
+    /// The entities between which a transition makes a relation, in order.
+    pub fn relations(&self) -> Vec<Pair> {
+        sorted(self.links.iter().flatten().map(|link| (link.from, link.to)))
     }
 
     pub fn name(&self, entity: EntityId) -> &str {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use hashbrown::HashMap;
 use phasework_model::ids::{EntityId, PlaceId, QueryId, TransitionId};
+use phasework_model::request::{Conduit, Cycles, Settings};
 use phasework_solver_core::simulation::job::Channel;
 
 use super::activity::Activity;
@@ -70,6 +71,12 @@ pub(crate) struct EntityGroup {
     pub reason: Option<String>,
 }
 
+impl EntityGroup {
+    pub fn why_one(&self) -> &str {
+        self.reason.as_deref().unwrap_or("their relations form a cycle")
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct StageGraph {
     /// Senders before their receivers, unless cycles are iterated.
@@ -89,10 +96,19 @@ impl StageGraph {
         entity_set: &EntitySet,
         activity: &Activity,
         splitting: Splitting,
+        settings: &Settings,
     ) -> Self {
         let owned = |id: &TransitionId| Some((*id, entity_set.owner(ownership, *id)?));
         let live: Vec<(TransitionId, usize)> = activity.live.iter().filter_map(owned).collect();
         let (mut relations, mut merges) = (Vec::new(), Vec::new());
+        let mut ordering = Vec::new();
+        for group in &ownership.overrides.merges {
+            let members = Vec::from_iter(group.iter().filter_map(|id| entity_set.position(*id)));
+            merges.extend(members.windows(2).map(|pair| Merge {
+                members: [pair[0], pair[1]],
+                reason: "the plan file merges them".to_owned(),
+            }));
+        }
         for (id, _) in &live {
             let name = &ownership.net[*id].name;
             let averages = LazyCell::new(|| averaging::terms(ownership, *id).is_some());
@@ -100,10 +116,17 @@ impl StageGraph {
                 let ends = entity_set.position(link.from).zip(entity_set.position(link.to));
                 let Some((from, to)) = ends else { continue };
                 relations.push((from, to, link.kind));
+                let rule = ownership.overrides.rule(settings, (link.from, link.to));
+                if splitting != Splitting::IteratedMeans || rule.cycles != Cycles::Iterate {
+                    ordering.push((from, to));
+                }
                 let reason = match link.kind {
                     LinkKind::Joint => format!("{name} takes from or sets places of both"),
-                    LinkKind::Event(_) => continue,
                     _ if splitting == Splitting::Paths => continue,
+                    _ if rule.via == Conduit::Paths => {
+                        "they cannot pass `paths` among entities that pass means".to_owned()
+                    }
+                    LinkKind::Event(_) => continue,
                     LinkKind::State(_) if *averages => continue,
                     _ => {
                         format!("what {name} reads of the other is not a rate that can be averaged")
@@ -116,12 +139,12 @@ impl StageGraph {
             let watch = |place: &PlaceId| {
                 Some((entity_set.holder(ownership, *place)?, observer, LinkKind::State(*place)))
             };
-            relations.extend(member.observed.iter().filter_map(watch));
+            let watches = || member.observed.iter().filter_map(watch);
+            ordering.extend(watches().map(|(from, to, _)| (from, to)));
+            relations.extend(watches());
         }
 
-        let ordering = relations.iter().filter(|_| splitting != Splitting::IteratedMeans);
-        let mut graph =
-            Digraph::new(entity_set.members.len(), ordering.map(|(from, to, _)| (*from, *to)));
+        let mut graph = Digraph::new(entity_set.members.len(), ordering);
         let mut joined = 0;
         let order = loop {
             for Merge { members: [a, b], .. } in &merges[joined..] {

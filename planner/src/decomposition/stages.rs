@@ -184,8 +184,7 @@ impl Decomposition {
             self.stage_graphs[*graph].groups.iter().filter_map(move |group| {
                 let members = group.members.iter().map(|member| &self.entity_set.members[*member]);
                 let entities: Vec<EntityId> = members.filter_map(|member| member.entity).collect();
-                let reason = group.reason.as_deref().unwrap_or("their relations form a cycle");
-                (entities.len() > 1).then_some((phase, entities, reason))
+                (entities.len() > 1).then_some((phase, entities, group.why_one()))
             })
         })
     }

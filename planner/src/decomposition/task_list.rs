@@ -1,13 +1,16 @@
 //! Lists the tasks that a run is expected to have, for `plan`.
 
+use std::sync::Arc;
+
 use indexmap::IndexSet;
 use phasework_model::ids::{EntityId, MeasureId, PhaseId, QueryId};
-use phasework_model::request::{Algorithm, Conduit, Engine, Settings};
+use phasework_model::request::{Algorithm, Engine, Settings};
 use phasework_model::results::{PhasePlan, PlannedTask};
 
 use super::ModelAnalysis;
 use super::algorithms::TaskPlan;
-use super::choices::{ChoiceWriter, SolvedNet};
+use super::choices::{Cause, ChoiceWriter, SolvedNet};
+use super::cuts::Cuts;
 use super::dependencies::{Dependencies, Vertex};
 use super::ownership::{Ownership, sorted};
 use super::split::{self, SplitPiece};
@@ -29,6 +32,8 @@ pub(super) struct PlanWriter<'a> {
     pub ownership: &'a Ownership,
     pub settings: &'a Settings,
     pub choices: ChoiceWriter<'a>,
+    /// Only a plan file needs them.
+    pub cuts: Option<Cuts>,
     pub phases: Vec<PhasePlan>,
     pub tasks: Vec<PlannedTask>,
     pub notes: IndexSet<String>,
@@ -84,7 +89,16 @@ impl PlanWriter<'_> {
     }
 
     /// Entities that cannot be solved apart.
-    pub fn closed(&mut self, net: SolvedNet<'_>, entities: &[EntityId], queries: &[QueryId]) {
+    pub fn closed(
+        &mut self,
+        net: SolvedNet<'_>,
+        entities: &[EntityId],
+        queries: &[QueryId],
+        reason: &Arc<str>,
+    ) {
+        if let Some(cuts) = &mut self.cuts {
+            cuts.closed(net.ownership, self.settings, entities, reason);
+        }
         let first = self.tasks.len();
         self.choices.closed(net, entities, queries);
         self.one_net(net, entities, queries);
@@ -109,22 +123,27 @@ impl PlanWriter<'_> {
         self.notes.extend(split.notes);
         for piece in &split.pieces {
             let decomposition = match piece {
-                SplitPiece::Closed { entities, queries, .. } => {
-                    self.closed(net, entities, queries);
+                SplitPiece::Closed { entities, queries, reason, .. } => {
+                    self.closed(net, entities, queries, reason);
                     continue;
                 }
                 SplitPiece::Open(decomposition) => decomposition,
             };
             let (entities, queries) = (decomposition.entities(), decomposition.queries());
-            if attempts == Attempts::Due {
+            if decomposition.splitting != Splitting::Paths {
+                self.choices.by_means(net, decomposition);
+            } else if attempts == Attempts::Due {
                 let (left, untried) = self.attempts(net, &entities, &queries);
-                self.choices.open(&entities, &untried, false);
+                self.choices.by_paths(&entities, &untried, Cause::Size);
                 if left.len() < queries.len() {
                     self.rest(net, all, &left);
                     continue;
                 }
             } else if attempts == Attempts::RuledOut {
-                self.choices.open(&entities, &queries, true);
+                self.choices.by_paths(&entities, &queries, Cause::Settings);
+            }
+            if let Some(cuts) = &mut self.cuts {
+                cuts.open(net.ownership, self.settings, decomposition);
             }
             self.decomposition(decomposition);
         }
@@ -161,7 +180,9 @@ impl PlanWriter<'_> {
         }
         let note = if decomposition.splitting == Splitting::IteratedMeans {
             "entities that feed each other are iterated to a fixed point"
-        } else if settings.via != Conduit::Paths && settings.algorithm == Algorithm::Resume {
+        } else if decomposition.splitting == Splitting::Means
+            && settings.algorithm == Algorithm::Resume
+        {
             "only `paths` resumes: these tasks start from time zero, as under `optimized`"
         } else {
             return;

@@ -14,7 +14,7 @@ use super::precision::is_too_rough;
 use super::unit::{UnitSolver, journals};
 use super::values::{KnownValues, ValueId, ValueScope};
 use crate::decomposition::candidates::{Alike, BEYOND_REDUCTION, BoundExtract, Candidate, Rounds};
-use crate::decomposition::ownership::shortened_list;
+use crate::decomposition::ownership::{shortened_list, sorted};
 
 /// For each query of a candidate, its estimate or why it has none.
 type Answers = Vec<Result<Estimate, String>>;
@@ -26,6 +26,8 @@ pub(crate) struct Attempted {
     rough: KnownValues,
     /// The first query that was declined, with the reason.
     declined: Option<(QueryId, String)>,
+    /// Those that were not tried because of a plan file, in order.
+    overruled: Vec<QueryId>,
 }
 
 impl Attempted {
@@ -37,7 +39,9 @@ impl Attempted {
 
     /// Says why queries are `left`.
     pub fn tell_of(&self, solver: UnitSolver<'_>, left: &[QueryId]) {
-        let Some(first) = left.first() else { return };
+        let left =
+            Vec::from_iter(left.iter().filter(|id| self.overruled.binary_search(id).is_err()));
+        let Some(first) = left.first().copied() else { return };
         let (query, reason) = match &self.declined {
             Some((query, reason)) => (query, &reason[..]),
             None => (first, "too many entities bear on it"),
@@ -66,6 +70,7 @@ pub(crate) async fn solve(
     scope: &ValueScope<'_>,
 ) -> Result<Attempted, Failure> {
     let (ownership, mut all) = (&solver.analysis.ownership, Attempted::default());
+    all.overruled = sorted(std::mem::take(&mut rounds.overruled));
     while let Some(round) = rounds.next_round() {
         let journals = journals(round.len());
         let solve = |k: usize| solve_alike(solver.with_journal(&journals[k]), &round[k], scope);

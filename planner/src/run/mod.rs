@@ -26,8 +26,11 @@ use phasework_model::results::{Intermediate, Plan, Results};
 use phasework_model::task::{Failure, FailureKind};
 use phasework_solver_core::task::Executor;
 
+use crate::decomposition::cuts::Cuts;
+use crate::decomposition::describe::describe;
+use crate::plan_file::PlanFile;
 use values::ValueScope;
-use variants::Variants;
+use variants::{Variant, Variants};
 
 pub struct SolvedRun {
     /// All but `run` and `tasks`, which the service knows.
@@ -37,22 +40,48 @@ pub struct SolvedRun {
 
 /// Finds what is wrong with a request before it is accepted.
 pub fn validate(request: &Request) -> Result<(), Failure> {
-    checked(request).map(drop)
+    let variants = checked(request)?;
+    // Only a plan file can ask for a cut that cannot be made.
+    if request.sources.plan().is_some()
+        && let Ok(first) = variants.of_point(0)
+    {
+        described(&first, &variants.settings, true)?;
+    }
+    Ok(())
 }
 
 /// Solves a request. It asks for the same tasks every time, so a restarted coordinator calls it
 /// again and finds the finished ones in the store. Dropping the future stops it.
 pub async fn solve(request: &Request, executor: &dyn Executor) -> Result<SolvedRun, Failure> {
-    study::solve(&checked(request)?, &request.settings, executor).await
+    let variants = checked(request)?;
+    study::solve(&variants, &variants.settings, executor).await
 }
 
 /// The dependency graphs and tasks of a request's first point.
 pub fn plan(request: &Request) -> Result<Plan, Failure> {
-    let settings = &request.settings;
-    let first = checked(request)?.of_point(0)?;
-    Ok(crate::decomposition::describe::describe(&first.analysis, settings, &|net, roots| {
-        ValueScope::new(net, &first.params, settings.confidence).numbers(roots)
-    }))
+    let variants = checked(request)?;
+    Ok(described(&variants.of_point(0)?, &variants.settings, request.sources.plan().is_some())?.0)
+}
+
+/// That plan as a file.
+pub fn plan_file(request: &Request) -> Result<String, Failure> {
+    let variants = checked(request)?;
+    let (first, settings) = (variants.of_point(0)?, &variants.settings);
+    let (plan, cuts) = described(&first, settings, true)?;
+    let (model, ownership) = (request.sources.name(), &first.analysis.ownership);
+    Ok(crate::plan_file::write(model, ownership, settings, &plan, &cuts))
+}
+
+fn described(
+    point: &Variant,
+    settings: &Settings,
+    with_cuts: bool,
+) -> Result<(Plan, Cuts), Failure> {
+    let (plan, cuts) = describe(&point.analysis, settings, with_cuts, &|net, roots| {
+        ValueScope::new(net, &point.params, settings.confidence).numbers(roots)
+    });
+    cuts.check(&point.analysis.ownership, settings)?;
+    Ok((plan, cuts))
 }
 
 /// `None` for a failure of one of these kinds.
@@ -63,11 +92,12 @@ fn tolerating<T>(kinds: &[FailureKind], result: Result<T, Failure>) -> Result<Op
     }
 }
 
-fn checked(request: &Request) -> Result<Variants<'_>, Failure> {
-    let settings = &request.settings;
-    check_settings(settings)?;
-    let variants = Variants::new(request)?;
-    let count = variants.design.len();
+fn checked(request: &Request) -> Result<Variants, Failure> {
+    let (plan_file, mut settings) = (PlanFile::read(&request.sources)?, request.settings.clone());
+    plan_file.fill_in(&mut settings);
+    check_settings(&settings)?;
+    let variants = Variants::new(request, settings, plan_file)?;
+    let (settings, count) = (&variants.settings, variants.design.len());
     if settings.save_state && count != 1 {
         return Err(Failure::mistake(format!(
             "setting `save_state` saves one point's state, and this run has {count} points"

@@ -26,7 +26,7 @@ const MAX_NOTES: usize = 500;
 const MAX_INTERMEDIATE_CELLS: usize = 1_000_000;
 
 pub(crate) async fn solve(
-    variants: &Variants<'_>,
+    variants: &Variants,
     settings: &Settings,
     executor: &dyn Executor,
 ) -> Result<SolvedRun, Failure> {
@@ -77,7 +77,7 @@ pub(crate) async fn solve(
 
 /// One solution of every point.
 struct StudyPass<'a> {
-    variants: &'a Variants<'a>,
+    variants: &'a Variants,
     settings: &'a Settings,
     executor: &'a dyn Executor,
     done: usize,

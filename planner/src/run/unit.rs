@@ -21,7 +21,7 @@ use super::{conduit, state};
 use crate::decomposition::candidates::Rounds;
 use crate::decomposition::endings::EndingPart;
 use crate::decomposition::extract::Extract;
-use crate::decomposition::ownership::sorted;
+use crate::decomposition::ownership::{Ownership, sorted};
 use crate::decomposition::split::{self, SplitPiece};
 use crate::decomposition::stage_graph::Splitting;
 use crate::decomposition::stages::Decomposition;
@@ -163,12 +163,14 @@ impl<'a> UnitSolver<'a> {
         scope: &ValueScope<'_>,
     ) -> Result<KnownValues, Failure> {
         match piece {
-            SplitPiece::Closed { entities, transitions, queries } => {
+            SplitPiece::Closed { entities, transitions, queries, .. } => {
                 let extract =
                     Extract::closed(&self.analysis.ownership, entities, transitions, queries);
                 Ok(self.closed(&extract, entities, false, scope).await?.known_values)
             }
-            SplitPiece::Open(decomposition) if self.chooses => {
+            SplitPiece::Open(decomposition)
+                if self.chooses && decomposition.splitting == Splitting::Paths =>
+            {
                 Box::pin(self.numerically_or_by_paths(decomposition, scope)).await
             }
             SplitPiece::Open(decomposition) => Box::pin(self.open(decomposition, scope)).await,
@@ -231,13 +233,14 @@ impl<'a> UnitSolver<'a> {
         save_state: bool,
         scope: &ValueScope<'_>,
     ) -> Result<UnitSolution, Failure> {
-        let (net, settings) = (&self.analysis.ownership.net, self.context.settings);
+        let Ownership { net, overrides, .. } = &self.analysis.ownership;
+        let settings = &*overrides.settings_for(self.context.settings, entities)?;
         let Extract { prepared, origin } = extract;
         let table = settings.initial_state.as_ref();
         let projected = table.map(|table| state::project(net, scope, table, &origin.places));
         let initial_state = projected.transpose()?.map(Arc::new);
         let problem = SubmodelProblem {
-            context: self.context,
+            context: Context { settings, ..self.context },
             prepared,
             values: &scope.numbers(&origin.inputs),
             tolerance: self.effort.tolerance,

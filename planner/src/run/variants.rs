@@ -14,13 +14,16 @@ use phasework_model::{Design, Model};
 use super::sensitivity;
 use super::values::ValueScope;
 use crate::decomposition::ModelAnalysis;
+use crate::plan_file::PlanFile;
 
 const MAX_KEPT: usize = 32;
 
-pub(crate) struct Variants<'a> {
+pub(crate) struct Variants {
     model: Model,
     pub design: Design,
-    settings: &'a Settings,
+    /// The request's, with what its plan file adds.
+    pub settings: Settings,
+    plan_file: PlanFile,
     /// The most recently flattened last.
     kept: Mutex<Vec<Flattened>>,
 }
@@ -50,11 +53,15 @@ pub(crate) struct Variant {
     pub leader: Option<Arc<[Option<f64>]>>,
 }
 
-impl<'a> Variants<'a> {
-    pub fn new(request: &'a Request) -> Result<Self, Failure> {
+impl Variants {
+    pub fn new(
+        request: &Request,
+        settings: Settings,
+        plan_file: PlanFile,
+    ) -> Result<Self, Failure> {
         let model = Model::parse(&request.sources)?;
         let design = Design::new(&model, &request.variation)?;
-        Ok(Self { model, design, settings: &request.settings, kept: Mutex::default() })
+        Ok(Self { model, design, settings, plan_file, kept: Mutex::default() })
     }
 
     pub fn of_point(&self, index: usize) -> Result<Variant, Failure> {
@@ -71,9 +78,12 @@ impl<'a> Variants<'a> {
         };
         let free: Vec<Option<usize>> = given.iter().map(free).collect();
         let params = vec![None; net.params.len()];
-        let Settings { save_state, ref initial_state, .. } = *self.settings;
+        let Settings { save_state, ref initial_state, .. } = self.settings;
         let keeps_all_places = save_state || initial_state.is_some();
-        let analysis = Arc::new(ModelAnalysis::new(net, wanted, save_state, keeps_all_places));
+        let mut analysis = ModelAnalysis::new(net, wanted, save_state, keeps_all_places);
+        analysis.ownership.overrides =
+            self.plan_file.overrides(&analysis.ownership, &self.settings)?;
+        let analysis = Arc::new(analysis);
         if kept.len() == MAX_KEPT {
             kept.remove(0);
         }

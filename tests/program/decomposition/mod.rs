@@ -3,6 +3,7 @@
 mod choices;
 mod conduits;
 mod connections;
+mod plan_files;
 mod plans;
 mod random_models;
 mod studies;

@@ -23,7 +23,7 @@ use super::values::{KnownValues, ValueScope};
 use crate::decomposition::stage_graph::Splitting;
 use crate::decomposition::stages::Decomposition;
 use interface::InterfaceBuilder;
-use sender_measure::{SenderMeasure, SentQuantity, SentSeries};
+use sender_measure::{SenderMeasure, SentQuantity, SentSeries, Wanted};
 use task::ConduitTask;
 
 pub(super) async fn solve(
@@ -32,8 +32,9 @@ pub(super) async fn solve(
     scope: &ValueScope<'_>,
 ) -> Result<KnownValues, Failure> {
     let (ownership, settings) = (&solver.analysis.ownership, solver.context.settings);
-    let edges = &sender_measure::edges(decomposition, settings.step)?;
-    let sender_measures = &SenderMeasure::all(ownership, decomposition, edges, settings.via);
+    let edges = &sender_measure::edges(decomposition, f64::INFINITY)?;
+    let wanted = Wanted::new(ownership, decomposition, settings)?;
+    let sender_measures = &wanted.measures();
     let builder = InterfaceBuilder { ownership, decomposition, edges, sender_measures, scope };
     match decomposition.splitting {
         Splitting::IteratedMeans => iterated(solver, builder).await,

@@ -1,13 +1,15 @@
 //! What senders measure for their receivers, and what receivers make of it.
 
-use indexmap::IndexSet;
+use hashbrown::HashMap;
+use indexmap::IndexMap;
 use phasework_model::ids::PlaceId;
 use phasework_model::net::same_instant;
-use phasework_model::request::Conduit;
+use phasework_model::request::{Conduit, Settings};
 use phasework_model::task::Failure;
 
 use crate::decomposition::averaging::{self, RateFactor};
-use crate::decomposition::ownership::Ownership;
+use crate::decomposition::overrides::{Pair, Rule};
+use crate::decomposition::ownership::{LinkKind, Ownership, sorted};
 use crate::decomposition::stages::{Decomposition, GroupStageId};
 
 /// Steps in the whole timeline, unless `--step` is given.
@@ -41,22 +43,17 @@ pub(super) struct SentSeries<'a> {
 }
 
 /// For each stage: its start, the times between its steps, and its end.
-pub(super) fn edges(
-    decomposition: &Decomposition,
-    step: Option<f64>,
-) -> Result<Vec<Vec<f64>>, Failure> {
-    let stages = &decomposition.timeline.stages;
+pub(super) fn edges(decomposition: &Decomposition, step: f64) -> Result<Vec<Vec<f64>>, Failure> {
+    let length = length(decomposition);
     if decomposition.timeline.estimated {
         return Err(Failure::mistake("the duration of a phase is not a number"));
     }
-    let length = decomposition.until.unwrap_or(stages[stages.len() - 1].end);
-    let step = step.unwrap_or(length / DEFAULT_STEPS);
     if length > MAX_STEPS * step {
         return Err(Failure::mistake(format!(
             "setting `step = {step}` cuts the time {length} into more than {MAX_STEPS} steps"
         )));
     }
-    let edges = stages.iter().map(|stage| {
+    let edges = decomposition.timeline.stages.iter().map(|stage| {
         let end = stage.end.min(length).max(stage.start);
         let inner = (1..).map(|k| stage.start + f64::from(k) * step);
         let inner = inner.take_while(|t| *t < end && !same_instant(*t, end));
@@ -65,35 +62,88 @@ pub(super) fn edges(
     Ok(edges.collect())
 }
 
-impl<'a> SenderMeasure<'a> {
-    pub fn all(
+fn length(decomposition: &Decomposition) -> f64 {
+    let stages = &decomposition.timeline.stages;
+    decomposition.until.unwrap_or(stages[stages.len() - 1].end)
+}
+
+/// All that is to be measured, with its conduit and its step.
+pub(super) struct Wanted {
+    quantities: IndexMap<(GroupStageId, SentQuantity), (Conduit, f64)>,
+    /// The [`edges`] of each step, by its bits.
+    edges: HashMap<u64, Vec<Vec<f64>>>,
+}
+
+impl Wanted {
+    /// What passes through several relations has the shortest of their steps.
+    pub fn new(
         ownership: &Ownership,
         decomposition: &Decomposition,
-        edges: &'a [Vec<f64>],
-        via: Conduit,
-    ) -> Vec<Self> {
-        let mut all = IndexSet::new();
+        settings: &Settings,
+    ) -> Result<Self, Failure> {
+        let mut quantities = IndexMap::new();
+        let mut want = |sender, quantity: SentQuantity, pair: Pair| {
+            let Rule { via, step, .. } = ownership.overrides.rule(settings, pair);
+            let step = step.unwrap_or(length(decomposition) / DEFAULT_STEPS);
+            let is_mean = matches!(quantity, SentQuantity::Mean(_));
+            let (first_via, least) = quantities.entry((sender, quantity)).or_insert((via, step));
+            *least = least.min(step);
+            if is_mean || *first_via == via {
+                return Ok(());
+            }
+            let senders = ownership.label(&decomposition.entities_of(&[sender]));
+            Err(Failure::mistake(format!(
+                "{senders} are solved as one and deliver to one place of {}, so the plan must \
+                 give them one conduit",
+                ownership.name(pair.1)
+            )))
+        };
         for receiver in decomposition.group_stages() {
             for (sender, channel) in decomposition.imports(receiver) {
-                let places = channel.delivered.iter();
-                all.extend(places.map(|place| (sender, SentQuantity::Deliveries(*place))));
+                for place in &channel.delivered {
+                    let live = decomposition.group(sender).live.iter();
+                    let links = live.flat_map(|id| &ownership.links[id.index()]);
+                    for link in links.filter(|link| link.kind == LinkKind::Event(*place)) {
+                        want(sender, SentQuantity::Deliveries(*place), (link.from, link.to))?;
+                    }
+                }
             }
-            let live = decomposition.group(receiver).live.iter();
-            let terms = live.filter_map(|id| averaging::terms(ownership, *id));
-            for (reader, factors) in terms.flatten().flat_map(|term| term.factors) {
-                let sender = decomposition.group_stage_of_entity(reader, receiver.stage);
-                let sender = sender.filter(|sender| *sender != receiver);
-                all.extend(sender.map(|sender| (sender, SentQuantity::Mean(factors))));
+            for id in &decomposition.group(receiver).live {
+                let terms = averaging::terms(ownership, *id).into_iter().flatten();
+                for (reader, factors) in terms.flat_map(|term| term.factors) {
+                    let sender = decomposition.group_stage_of_entity(reader, receiver.stage);
+                    let sender = sender.filter(|sender| *sender != receiver);
+                    if let Some((sender, pair)) =
+                        sender.zip(reader.zip(ownership.owners[id.index()]))
+                    {
+                        want(sender, SentQuantity::Mean(factors), pair)?;
+                    }
+                }
             }
         }
-        let measure = |(index, (sender, quantity)): (usize, (GroupStageId, _))| Self {
-            index,
-            sender,
-            quantity,
-            edges: &edges[sender.stage],
-            via,
-        };
-        all.into_iter().enumerate().map(measure).collect()
+        let steps = sorted(quantities.values().map(|(_, step)| step.to_bits())).into_iter();
+        let edges = steps.map(|step| Ok((step, edges(decomposition, f64::from_bits(step))?)));
+        Ok(Self { edges: edges.collect::<Result<_, Failure>>()?, quantities })
+    }
+
+    pub fn measures(&self) -> Vec<SenderMeasure<'_>> {
+        let mut measures = Vec::with_capacity(self.quantities.len());
+        for (index, ((sender, quantity), (via, step))) in self.quantities.iter().enumerate() {
+            let (edges, quantity) = (&self.edges[&step.to_bits()][sender.stage], quantity.clone());
+            measures.push(SenderMeasure { index, sender: *sender, quantity, edges, via: *via });
+        }
+        measures
+    }
+}
+
+impl SenderMeasure<'_> {
+    /// The step that holds a time of its stage.
+    pub fn step_at(&self, time: f64) -> usize {
+        self.inner_edges().partition_point(|edge| *edge <= time)
+    }
+
+    pub fn inner_edges(&self) -> &[f64] {
+        &self.edges[1..self.edges.len() - 1]
     }
 
     pub fn is_mean(&self) -> bool {

@@ -7,7 +7,7 @@ use phasework_model::request::Conduit;
 use phasework_model::task::{Failure, FailureKind};
 use phasework_solver_core::choice::{PartialEstimates, SubmodelProblem};
 use phasework_solver_core::statistics::estimate::{Derivation, Estimate};
-use phasework_solver_core::task::{Journal, Prepared};
+use phasework_solver_core::task::{Context, Journal, Prepared};
 
 use super::interface::{InterfaceBuilder, InterfaceRequest, OutputQuery};
 use super::sender_measure::SentSeries;
@@ -147,8 +147,10 @@ impl ConduitTask<'_> {
         let label = builder.ownership.label(&entities);
         let order = InterfaceRequest { group_stages, queries, probes, readings, cap: None };
         let built = builder.build(order);
+        let settings =
+            &*builder.ownership.overrides.settings_for(solver.context.settings, &entities)?;
         let problem = SubmodelProblem {
-            context: solver.context,
+            context: Context { settings, ..solver.context },
             prepared: &Prepared::new(&label, built.submodel),
             values: &[],
             tolerance: solver.effort.tolerance,

@@ -15,8 +15,8 @@ use crate::decomposition::timeline::{FixedTimeline, Stage};
 #[derive(Debug)]
 pub(super) struct GridPoint {
     pub stage: usize,
-    /// Which of the stage's steps it lies in.
-    pub step: usize,
+    /// The time halfway through it.
+    pub middle: f64,
     pub duration: f64,
     /// What arrives as it ends, in the submodel's numbering.
     pub arrivals: IndexMap<PlaceId, u32>,
@@ -27,8 +27,8 @@ pub(super) struct GridPoint {
 /// What happens in one stage.
 pub(super) struct StageEvents<'a> {
     pub edges: &'a [f64],
-    /// Some rate changes from step to step.
-    pub stepped: bool,
+    /// The times at which some rate changes.
+    pub steps: Vec<f64>,
     pub arrivals: Vec<(f64, PlaceId, u32)>,
     /// The measures stop looking within it, so it only has to outlast them.
     pub endless: bool,
@@ -62,16 +62,15 @@ impl TimeGrid {
     pub fn new(submodel: &mut Submodel, stages: Vec<StageEvents<'_>>) -> Self {
         let mut grid_points: Vec<GridPoint> = Vec::new();
         for (stage, events) in stages.into_iter().enumerate() {
-            let StageEvents { edges, stepped, arrivals, endless } = events;
-            let inner = &edges[1..edges.len() - 1];
-            let mut cuts: Vec<_> = inner.iter().filter(|_| stepped).map(|it| (*it, None)).collect();
+            let StageEvents { edges, steps, arrivals, endless } = events;
+            let mut cuts: Vec<_> = steps.into_iter().map(|time| (time, None)).collect();
             cuts.extend(arrivals.into_iter().map(|(time, place, n)| (time, Some((place, n)))));
             cuts.sort_by(|a, b| a.0.total_cmp(&b.0));
             let (first, mut now) = (grid_points.len(), edges[0]);
             let grid_point = |from: f64, to: f64, leaves| {
-                let step = inner.partition_point(|edge| *edge <= from.midpoint(to));
+                let middle = from.midpoint(to);
                 let duration = if same_instant(from, to) { 0.0 } else { to - from };
-                GridPoint { stage, step, duration, arrivals: IndexMap::new(), leaves }
+                GridPoint { stage, middle, duration, arrivals: IndexMap::new(), leaves }
             };
             for (time, arrival) in cuts {
                 if grid_points.len() == first || !same_instant(now, time) {

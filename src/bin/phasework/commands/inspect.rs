@@ -40,6 +40,7 @@ pub(crate) fn check(args: &CheckArgs) -> Result<()> {
 #[derive(Args)]
 #[command(after_help = "Examples:
   phasework plan five_entities.pw --algorithm standard
+  phasework plan five_entities.pw --save plan.toml
   phasework plan gprs.pw --format dot | dot -Tsvg > plan.svg")]
 pub(crate) struct PlanArgs {
     /// What standard output gets
@@ -48,6 +49,9 @@ pub(crate) struct PlanArgs {
     /// Also write a page with the graphs drawn
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
+    /// Also write the plan as a file, to be changed and given to --plan
+    #[arg(long, value_name = "FILE.toml")]
+    save: Option<PathBuf>,
     #[command(flatten)]
     request: RequestArgs,
     #[arg(long, hide = true)]
@@ -69,8 +73,12 @@ enum PlanFormat {
 pub(crate) fn plan(args: &PlanArgs) -> Result<()> {
     let analysis = args.request.analysis(args.save_state.is_some())?;
     let plan = with_flags(analysis.plan()?);
+    let mut inputs = Vec::from_iter(args.request.inputs().chain(args.access.as_deref()));
+    if let Some(path) = &args.save {
+        Destination::new("--save", path, &inputs)?.write("the plan", &analysis.plan_file()?)?;
+        inputs.push(path);
+    }
     if let Some(path) = &args.report {
-        let inputs = Vec::from_iter(args.request.inputs().chain(args.access.as_deref()));
         let file = Destination::report(path, &inputs)?;
         file.write("the report", &analysis.plan_report(&wording())?)?;
     }

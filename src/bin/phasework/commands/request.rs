@@ -65,6 +65,9 @@ pub(crate) struct RequestArgs {
     #[arg(long, help_heading = "Simulation", value_name = "S")]
     seed: Option<u64>,
 
+    /// Follow a plan, as `plan --save` writes it
+    #[arg(long, help_heading = "Decomposition", value_name = "FILE.toml")]
+    plan: Option<PathBuf>,
     /// Join coupled entities by conduits, even those that could be solved numerically as one;
     /// --algorithm, --via and --replications do that too
     #[arg(long, help_heading = "Decomposition", conflicts_with = "whole")]
@@ -109,7 +112,11 @@ impl RequestArgs {
     pub fn analysis(&self, save_state: bool) -> Result<Analysis> {
         // What is wrong with the model is told before what is wrong with the state.
         let state = self.initial_state.as_ref().map(format::read_state).transpose();
-        let analysis = self.study.analysis(&self.model)?.settings(|settings| {
+        let mut analysis = self.study.analysis(&self.model)?;
+        if let Some(path) = &self.plan {
+            analysis = analysis.with_plan(&path.display().to_string(), &format::read_plan(path)?);
+        }
+        let analysis = analysis.settings(|settings| {
             self.apply(settings);
             settings.save_state = save_state;
             settings.initial_state = state.clone().ok().flatten();
@@ -122,7 +129,10 @@ impl RequestArgs {
             ));
         }
         state?;
-        if self.step.is_some() && self.via.is_none_or(|via| via == Conduit::Paths) {
+        if self.step.is_some()
+            && self.plan.is_none()
+            && self.via.is_none_or(|via| via == Conduit::Paths)
+        {
             terminal::tell(
                 MessageLevel::Warning,
                 "--step has no effect under --via paths, the default",
@@ -162,7 +172,7 @@ impl RequestArgs {
 
     /// The files that the call names for reading.
     pub fn inputs(&self) -> impl Iterator<Item = &Path> {
-        let tables = [&self.study.points, &self.initial_state].into_iter().flatten();
+        let tables = [&self.study.points, &self.initial_state, &self.plan].into_iter().flatten();
         tables.chain([&self.model.model]).map(PathBuf::as_path)
     }
 }

@@ -23,6 +23,10 @@ async fn mistakes_and_warnings_have_their_file_line_and_column() {
         assert!(first.message.contains("`mtrr`") && first.help.contains("`mttr`"));
     }
 
+    let plan = Some(file("p.toml", "whole = false\n[entity.nobody]"));
+    let failure = cluster.submit(pb::SolveRequest { plan, ..request(PUMP) }).await.unwrap_err();
+    assert_eq!((failure.kind(), line_of(&failure)), (pb::FailureKind::Mistake, ("p.toml", 2)));
+
     let reply = cluster.solver().submit(request(&format!("{PUMP}param spare = 1"))).await.unwrap();
     let pb::SolveReply { verdict: Some(Verdict::Run(_)), warnings } = reply.into_inner() else {
         panic!("a warning is no reason to refuse")

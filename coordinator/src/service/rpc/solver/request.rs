@@ -49,6 +49,10 @@ fn request(call: pb::SolveRequest) -> OrFailure<Request> {
     for measure in call.measures {
         request.sources.add_measure(&format!("{} = {}", measure.name, measure.expression));
     }
+    if let Some(plan) = call.plan {
+        let name = if plan.name.is_empty() { "plan.toml" } else { &plan.name };
+        request.sources.set_plan(name, &plan.text);
+    }
     let variation = &mut request.variation;
     variation.set = call.parameters.iter().map(assignment).collect::<OrFailure<_>>()?;
     variation.sweeps = call.sweeps.iter().map(sweep).collect::<OrFailure<_>>()?;

@@ -42,13 +42,20 @@ impl<'a> InterfaceBuilder<'a> {
     ) -> Vec<StageEvents<'a>> {
         let events = |stage: usize| {
             let endless = self.decomposition.until.is_some() && stage + 1 == self.edges.len();
-            StageEvents { edges: &self.edges[stage], stepped: false, arrivals: Vec::new(), endless }
+            StageEvents {
+                edges: &self.edges[stage],
+                steps: Vec::new(),
+                arrivals: Vec::new(),
+                endless,
+            }
         };
         let last = order.group_stages[order.group_stages.len() - 1].stage;
         let mut stages: Vec<StageEvents<'a>> = (0..=last).map(events).collect();
         for (reading, target) in received {
             let events = &mut stages[reading.measure.sender.stage];
-            events.stepped |= reading.measure.via == Conduit::Rates || reading.measure.is_mean();
+            if reading.measure.via == Conduit::Rates || reading.measure.is_mean() {
+                events.steps.extend(reading.measure.inner_edges());
+            }
             if let Some(place) = *target {
                 let arrivals = reading.arrivals().into_iter();
                 events.arrivals.extend(arrivals.map(|(time, tokens)| (time, place, tokens)));
@@ -64,7 +71,7 @@ impl InterfaceDraft<'_> {
         let InterfaceBuilder { ownership, decomposition, .. } = self.builder;
         let readings = self.received.iter().map(|(reading, _)| *reading);
         let means: HashMap<_, _> =
-            readings.map(|it| ((it.measure.sender, &it.measure.quantity), it.values)).collect();
+            readings.map(|it| ((it.measure.sender, &it.measure.quantity), it)).collect();
         let mut addends = Vec::new();
         for term in terms {
             let sign = if term.negative { -1.0 } else { 1.0 };
@@ -75,8 +82,8 @@ impl InterfaceDraft<'_> {
                     let quantity = SentQuantity::Mean(factors.clone());
                     let mean = self.table(|grid_point| {
                         let sender = decomposition.group_stage_of_entity(*reader, grid_point.stage);
-                        let values = sender.and_then(|sender| means.get(&(sender, &quantity)));
-                        values.map_or(0.0, |values| values[grid_point.step])
+                        let reading = sender.and_then(|sender| means.get(&(sender, &quantity)));
+                        reading.map_or(0.0, |it| it.values[it.measure.step_at(grid_point.middle)])
                     });
                     let together = self.together(*reader, ownership.owners[id.index()]);
                     factor = self.submodel.exprs.add(Node::If([together, factor, mean]));
@@ -96,18 +103,18 @@ impl InterfaceDraft<'_> {
 
     /// Says whether the arrivals are capped.
     pub(super) fn add_poisson_arrivals(&mut self) -> bool {
-        let mut streams: IndexMap<PlaceId, Vec<(usize, Vec<f64>)>> = IndexMap::new();
+        let mut streams: IndexMap<PlaceId, Vec<(&SenderMeasure<'_>, Vec<f64>)>> = IndexMap::new();
         for (reading, target) in &self.received {
             if let Some((place, rates)) = target.and_then(|place| Some((place, reading.rates()?))) {
-                streams.entry(place).or_default().push((reading.measure.sender.stage, rates));
+                streams.entry(place).or_default().push((reading.measure, rates));
             }
         }
         let room = self.order.cap.filter(|_| !streams.is_empty()).map(|cap| self.room(cap));
         let mut rates = Vec::new();
         for (place, streams) in streams {
             let rate = self.table(|grid_point| {
-                let running = streams.iter().filter(|(stage, _)| *stage == grid_point.stage);
-                running.map(|(_, rates)| rates[grid_point.step]).sum()
+                let running = streams.iter().filter(|(it, _)| it.sender.stage == grid_point.stage);
+                running.map(|(it, rates)| rates[it.step_at(grid_point.middle)]).sum()
             });
             let name = format!("(arrival in {})", self.submodel.places[place.index()].name);
             let pool = &mut self.submodel.exprs;

@@ -57,7 +57,7 @@ pub(super) struct InterfaceSubmodel {
 pub(super) struct InterfaceBuilder<'a> {
     pub ownership: &'a Ownership,
     pub decomposition: &'a Decomposition,
-    /// By stage.
+    /// The start and the end of each stage.
     pub edges: &'a [Vec<f64>],
     pub sender_measures: &'a [SenderMeasure<'a>],
     pub scope: &'a ValueScope<'a>,
