@@ -85,6 +85,9 @@ pub struct Settings {
     /// How far replications go for `steady`, `ever` and `time_to`; found by trial replications if `None`.
     pub horizon: Option<f64>,
     pub seed: u64,
+    /// Turns rare-event simulation off, as `replications` also does.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub plain_monte_carlo: bool,
     pub algorithm: Algorithm,
     pub via: Conduit,
     /// The width of the steps of `counts` and `rates`.
@@ -117,6 +120,7 @@ impl Default for Settings {
             max_replications: 1_000_000,
             horizon: None,
             seed: 1,
+            plain_monte_carlo: false,
             algorithm: Algorithm::Resume,
             via: Conduit::Paths,
             step: None,

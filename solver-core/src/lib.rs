@@ -63,6 +63,9 @@ pub fn solve(
             budget.activity().begin(SolutionMethod::MonteCarlo.name());
             simulation::solve(program, &job?, &task.inputs, budget)
         } else if let Some(job) = task.job() {
+            budget.activity().begin(SolutionMethod::RareEvents.name());
+            simulation::rare::solve(&program.submodel, &job?, &task.inputs, budget)
+        } else if let Some(job) = task.job() {
             search::solve(&program.submodel, &job?, budget)
         } else {
             Err(Failure::new(FailureKind::Fault, "a task is of no known kind"))

@@ -116,5 +116,6 @@ fn a_simulated_ratio_waits_for_its_denominator() {
         transition t: start rate 1 { case 1e-4 -> rare  case else -> none }
         measure given = prob(rare && !start at 50) / prob(rare at 50)";
     let call = ["run", "m.pw", "--engine", "simulate", "--max-replications", "200000"];
+    let call = [&call[..], &["--plain-monte-carlo"]].concat();
     assert_eq!(value(&sandbox(text).json(&call)["points"][0], "given"), 1.0);
 }

@@ -39,13 +39,14 @@ solution_methods! {
     Lumping = "lumping",
     Truncation = "truncation",
     MonteCarlo = "Monte Carlo simulation",
+    RareEvents = "rare-event simulation",
     Conduit = "conduit",
     FixedPoint = "fixed point",
     /// A method of a later release, in results that were read from there.
     Unknown = "unknown",
 }
 
-const _: () = assert!(SolutionMethod::ALL.len() <= u16::BITS as usize);
+const _: () = assert!(SolutionMethod::ALL.len() <= u32::BITS as usize);
 
 impl SolutionMethod {
     #[doc(hidden)]
@@ -56,7 +57,7 @@ impl SolutionMethod {
 
 /// The methods behind a value. In JSON it is a list of their names.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub struct SolvedBy(u16);
+pub struct SolvedBy(u32);
 
 impl SolvedBy {
     pub fn contains(self, method: SolutionMethod) -> bool {
@@ -75,7 +76,7 @@ impl SolvedBy {
 
 impl From<SolutionMethod> for SolvedBy {
     fn from(method: SolutionMethod) -> Self {
-        Self(1 << method as u16)
+        Self(1 << method as u32)
     }
 }
 
@@ -113,7 +114,7 @@ impl Serialize for SolvedBy {
 impl<'de> Deserialize<'de> for SolvedBy {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         if !deserializer.is_human_readable() {
-            return u16::deserialize(deserializer).map(Self);
+            return u32::deserialize(deserializer).map(Self);
         }
         let names = Vec::<String>::deserialize(deserializer)?;
         Ok(names.iter().fold(Self::default(), |all, name| all | SolutionMethod::named(name).into()))

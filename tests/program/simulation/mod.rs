@@ -90,11 +90,24 @@ fn runs_go_on_until_the_precision_is_met_and_a_repeat_computes_nothing() {
 #[test]
 fn an_unseen_event_runs_to_the_ceiling_and_gets_an_upper_bound() {
     let text = format!("{UNIT} measure m = reach(down by 1e-12)");
-    let results = simulate(&Sandbox::new(), &text, &["--max-replications", "5000"]);
+    let flags = ["--max-replications", "5000", "--plain-monte-carlo"];
+    let results = simulate(&Sandbox::new(), &text, &flags);
     let point = &results["points"][0];
     assert_eq!((runs(&results), value(point, "m")), (5000, 0.0));
     assert!((error(point, "m") - (1.0 - 0.025_f64.powf(1.0 / 5000.0))).abs() < 1e-12);
     assert!(point["measures"]["m"]["warning"].is_string());
+}
+
+#[test]
+fn a_rare_event_is_split_unasked_with_the_same_digits_on_any_number_of_threads() {
+    let text = format!("{UNIT} measure m = reach(down by 1e-12)");
+    let solve =
+        |threads| simulate(&Sandbox::new(), &text, &["--threads", threads])["points"].take();
+    let points = solve("1");
+    let (found, error) = (value(&points[0], "m"), error(&points[0], "m"));
+    assert!((found - 1e-12).abs() <= 2.3 * error && error <= 0.01 * found, "{points}");
+    assert_eq!(points[0]["measures"]["m"]["solved_by"][0], "rare-event simulation");
+    assert_eq!(points, solve("2"));
 }
 
 #[test]

@@ -1,13 +1,17 @@
 //! The replications that some queries share: how many there are, and how far they go.
 
+use futures::future::try_join_all;
 use hashbrown::HashMap;
 use phasework_model::ids::QueryId;
 use phasework_model::results::NoteLevel;
 use phasework_model::task::Failure;
 
 use super::SimulationError;
+use super::finding::Finding;
 use super::horizon::{QuerySample, Shortfall, affordable_firings, samples};
 use super::pipeline::Pipeline;
+use super::rare::{RareExperiment, RareQuery};
+use super::rarity::{prospects, rare_query};
 use super::unreached::{self, Unreached};
 use crate::simulation::job::TimeScope;
 use crate::statistics::estimate::Estimate;
@@ -37,30 +41,11 @@ const MOST_RETREATS: u32 = 8;
 /// Replications to a horizon can be long, so their number has a second ceiling.
 const MOST_FIRINGS: f64 = 2e9;
 
-/// One query's estimate.
-pub(super) struct Finding {
-    pub submodel: usize,
-    pub query: QueryId,
-    pub scope: TimeScope,
-    /// With the error that more replications would shrink.
-    pub sampled: Estimate,
-    shortfall: Option<Shortfall>,
-}
+/// The most queries of an experiment that get a rare-event simulation.
+const MOST_RARE_QUERIES: usize = 256;
 
-impl Finding {
-    pub fn gains_by_replications(&self) -> bool {
-        self.shortfall.as_ref().is_none_or(|it| it.allowance <= 4.0 * self.sampled.error())
-    }
-
-    pub fn estimate(&self) -> Estimate {
-        let mut estimate = self.sampled.clone();
-        if let Some(Shortfall { allowance, why }) = &self.shortfall {
-            estimate.bound += allowance;
-            estimate.warning = Some(why.as_str().into());
-        }
-        estimate
-    }
-}
+/// A rare-event simulation first tries a horizon at which a replication has about so many firings.
+const RARE_FIRINGS: f64 = 2048.0;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Horizon {
@@ -83,6 +68,10 @@ pub(super) struct Experiment<'a> {
     at_ceiling: bool,
     /// What a search found that no replication reached, and the horizon from which it looked.
     unreached: Option<(f64, HashMap<QueryId, Unreached>)>,
+    /// Each with its submodel, among all.
+    pub rare: Vec<(usize, RareExperiment<'a>)>,
+    /// The trial showed that plain replications can decide none of the queries.
+    ends_with_trial: bool,
 }
 
 impl<'a> Experiment<'a> {
@@ -98,7 +87,15 @@ impl<'a> Experiment<'a> {
             None => Horizon::Untried,
         };
         let target = settings.replications.unwrap_or(FIRST_ROUND.min(settings.max_replications));
-        Self { pipeline, horizon, target: target.max(1), at_ceiling: false, unreached: None }
+        Self {
+            pipeline,
+            horizon,
+            target: target.max(1),
+            at_ceiling: false,
+            unreached: None,
+            rare: Vec::new(),
+            ends_with_trial: false,
+        }
     }
 
     pub fn scope(&self) -> TimeScope {
@@ -118,16 +115,27 @@ impl<'a> Experiment<'a> {
     }
 
     pub async fn run_round(&mut self) -> Result<(), SimulationError> {
+        try_join_all(self.rare.iter_mut().map(|(_, rare)| rare.run_round())).await?;
+        if self.ends_with_trial {
+            return Ok(());
+        }
         if self.horizon == Horizon::Untried {
             self.horizon = Horizon::Tried;
             // Replications of no length show how fast the model fires at the start.
             self.pipeline.extend_to(1).await?;
             self.try_horizon(self.pipeline.parts[0].summary.fastest.unwrap_or(1.0) * LENGTHENING);
             self.reach(Some(TRIAL_REPLICATIONS)).await?;
+            self.split_passage_times().await?;
+            let queries = self.pipeline.parts[0].summary.answers.len();
+            if self.rare.iter().filter(|(_, rare)| rare.is_promising()).count() == queries {
+                self.ends_with_trial = true;
+                return Ok(());
+            }
             let is_cheap = self.scope() == TimeScope::Passage && self.horizon == Horizon::Tried;
             self.try_horizon(self.pipeline.horizon * if is_cheap { PASSAGE_MARGIN } else { 1.0 });
         }
         self.reach(None).await?;
+        self.split_passage_times().await?;
         let horizon = self.pipeline.horizon;
         if self.scope() == TimeScope::Steady
             && self.unreached.as_ref().is_none_or(|it| it.0 != horizon)
@@ -188,24 +196,97 @@ impl<'a> Experiment<'a> {
                 let unreached = self.unreached.as_ref().and_then(|(_, all)| all.get(&query));
                 let Unreached { shortfall, harmless } = unreached.cloned().unwrap_or_default();
                 let within = sample.shortfall(model, self.pipeline.horizon, &harmless);
-                findings.push(Finding {
-                    submodel: part.index,
-                    query,
-                    scope: self.scope(),
-                    sampled: sample.estimate(confidence),
-                    shortfall: shortfall.into_iter().chain(within).reduce(Shortfall::and),
+                let shortfall = shortfall.into_iter().chain(within).reduce(Shortfall::and);
+                let sampled = sample.estimate(confidence);
+                let plain = Finding::plain((part.index, query), self.scope(), sampled, shortfall);
+                findings.push(match self.rare_of(part.index, query) {
+                    Some(rare) => plain.with(rare),
+                    None => plain,
                 });
             }
         }
         findings
     }
 
+    fn rare_of(&self, submodel: usize, query: QueryId) -> Option<&RareExperiment<'a>> {
+        let mut all = self.rare.iter();
+        all.find(|(index, rare)| (*index, rare.asked.query) == (submodel, query)).map(|it| &it.1)
+    }
+
+    /// Starts the rare-event simulation of each query that seems rare and that `wants` one.
+    async fn split(
+        &mut self,
+        wants: impl Fn(usize, &QuerySample<'_>, &RareQuery) -> bool,
+    ) -> Result<bool, Failure> {
+        let Pipeline { context, horizon, .. } = self.pipeline;
+        let settings = context.settings;
+        let has_own_horizon = settings.horizon.is_some() && self.scope() != TimeScope::Finite;
+        if settings.plain_monte_carlo || settings.replications.is_some() || has_own_horizon {
+            return Ok(false);
+        }
+        let horizon = horizon * (RARE_FIRINGS / self.firings_per_replication()).min(1.0);
+        let mut chosen = Vec::new();
+        for part in self.pipeline.parts.iter().filter(|part| part.submodel.stands_alone()) {
+            let model = part.submodel.model().bind(&part.submodel.values);
+            let all = samples(&part.summary);
+            let new = all.iter().filter(|it| self.rare_of(part.index, it.answer.query).is_none());
+            let rare = new.filter_map(|it| Some((it, rare_query(&model, it, rounded(horizon))?)));
+            let wanted = rare
+                .take(4 * MOST_RARE_QUERIES)
+                .filter(|(sample, rare)| wants(part.index, sample, rare));
+            let room = MOST_RARE_QUERIES - self.rare.len() - chosen.len();
+            chosen.extend(wanted.take(room).map(|(_, rare)| (part.index, part.submodel, rare)));
+        }
+        let sharing = self.rare.len() + chosen.len();
+        let start = |it: &(_, _, _)| RareExperiment::start(context, it.1, it.2, sharing);
+        let started = try_join_all(chosen.iter().map(start)).await?;
+        self.rare.extend(chosen.iter().map(|it| it.0).zip(started));
+        Ok(!chosen.is_empty())
+    }
+
+    /// A `time_to` that the longest horizon cuts off has only a lower bound otherwise.
+    async fn split_passage_times(&mut self) -> Result<(), Failure> {
+        if self.scope() == TimeScope::Passage && matches!(self.horizon, Horizon::Longest { .. }) {
+            self.split(|_, sample, rare| rare.is_passage_time && sample.is_undecided()).await?;
+        }
+        Ok(())
+    }
+
+    /// Hands on the queries whose plain replications will fall short even at the ceiling. `suffices`
+    /// tells whether an estimate of a query is precise enough. False if there are none.
+    pub async fn split_where_short(
+        &mut self,
+        findings: &[Finding],
+        suffices: &(dyn Fn((usize, QueryId), Estimate) -> bool + Sync),
+    ) -> Result<bool, Failure> {
+        let ceiling = self.ceiling();
+        self.split(|submodel, sample, rare| {
+            let query = (submodel, rare.query);
+            let finding = findings.iter().find(|finding| finding.query == query);
+            finding.filter(|it| !rare.is_passage_time && it.lacks_only_replications()).is_some_and(
+                |finding| {
+                    let best = prospects(sample, &finding.sampled, rare.baseline, ceiling);
+                    !best.into_iter().any(|estimate| suffices(query, estimate))
+                },
+            )
+        })
+        .await
+    }
+
+    fn ceiling(&self) -> u64 {
+        let ceiling = self.pipeline.context.settings.max_replications;
+        match self.scope() {
+            TimeScope::Finite => ceiling,
+            _ => ceiling.min((MOST_FIRINGS / self.firings_per_replication()) as u64),
+        }
+    }
+
     /// Sets the next round, for errors that are `ratio` times too large. False at the ceiling.
     pub fn ask_for_more(&mut self, ratio: f64) -> bool {
-        let mut ceiling = self.pipeline.context.settings.max_replications;
-        if self.scope() != TimeScope::Finite {
-            ceiling = ceiling.min((MOST_FIRINGS / self.firings_per_replication()) as u64);
+        if self.ends_with_trial {
+            return false;
         }
+        let ceiling = self.ceiling();
         let wanted = (self.target as f64 * (1.03 * ratio * ratio).clamp(GROWTH.0, GROWTH.1)) as u64;
         // A round number of replications falls into few batches.
         let wanted = wanted.next_multiple_of(1 << wanted.ilog2().saturating_sub(4));
@@ -245,6 +326,7 @@ impl<'a> Experiment<'a> {
             );
         }
         context.journal.note(NoteLevel::Info, text);
+        self.rare.iter().for_each(|(_, rare)| rare.write_note());
         if self.scope() == TimeScope::Steady {
             let text = "a simulated `steady` cannot show a lasting change that neither a \
                         replication nor a bounded search of the net has met";

@@ -33,7 +33,7 @@ pub(super) fn affordable_firings(scope: TimeScope, model: &Submodel) -> u64 {
 /// One query's columns.
 pub(super) struct QuerySample<'a> {
     pub answer: &'a Answer,
-    value: Moments,
+    pub value: Moments,
     check: Option<Moments>,
     cut_off: u64,
     summary: &'a Summary,
@@ -111,7 +111,7 @@ impl QuerySample<'_> {
             && (self.drift().is_some() || self.unsettled_place().is_some())
     }
 
-    fn is_undecided(&self) -> bool {
+    pub fn is_undecided(&self) -> bool {
         self.cut_off > 0 && self.value.max.is_finite()
     }
 

@@ -1,19 +1,23 @@
 //! Simulated solutions: rounds of replications, until the measures are precise enough.
 
 mod experiment;
+mod finding;
 mod horizon;
 mod pipeline;
+mod rare;
+mod rarity;
 mod unreached;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use phasework_model::ids::QueryId;
 use phasework_model::net::{RewardVariable, Submodel};
 use phasework_model::request::StateTable;
 use phasework_model::task::Failure;
 
-use self::experiment::{Experiment, Finding};
+use self::experiment::Experiment;
+use self::finding::{Finding, Source};
 use self::pipeline::Pipeline;
 use crate::simulation::job::TimeScope;
 use crate::statistics::estimate::Estimate;
@@ -36,6 +40,11 @@ pub struct SimulatedSubmodel {
 impl SimulatedSubmodel {
     fn model(&self) -> &Submodel {
         &self.prepared.program.submodel
+    }
+
+    /// It is a whole net that starts in one marking.
+    fn stands_alone(&self) -> bool {
+        self.prepared.program.data.is_empty() && self.initial_state.is_none()
     }
 
     /// That of each query. A script, and a query that is a mistake, go with the finite ones.
@@ -78,7 +87,11 @@ pub async fn solve(
     loop {
         let rounds: Vec<_> = experiments.iter_mut().map(Experiment::run_round).collect();
         join_all(rounds).await.into_iter().collect::<Result<(), SimulationError>>()?;
-        let findings: Vec<Finding> = experiments.iter().flat_map(Experiment::findings).collect();
+        let mut findings: Vec<Finding> =
+            experiments.iter().flat_map(Experiment::findings).collect();
+        if split_rare_queries(&mut experiments, submodels, &findings, error_ratio).await? {
+            findings = experiments.iter().flat_map(Experiment::findings).collect();
+        }
         if context.settings.replications.is_some()
             || !plan_next_round(&mut experiments, submodels, &findings, error_ratio)
         {
@@ -113,41 +126,67 @@ fn table(
     let blank = |submodel: &SimulatedSubmodel| vec![None; submodel.model().queries.len()];
     let mut estimates: Estimates = submodels.iter().map(blank).collect();
     for finding in findings {
-        estimates[finding.submodel][finding.query.index()] = Some(view(finding));
+        estimates[finding.query.0][finding.query.1.index()] = Some(view(finding));
     }
     estimates
 }
 
-/// Asks more replications of the scopes whose errors are too large. False if there will be no more.
+/// Starts the rare-event simulations that are needed. False if there are none.
+async fn split_rare_queries(
+    experiments: &mut [Experiment<'_>],
+    submodels: &[SimulatedSubmodel],
+    findings: &[Finding],
+    error_ratio: ErrorRatio<'_>,
+) -> Result<bool, Failure> {
+    let all_suffice =
+        LazyLock::new(|| error_ratio(&table(submodels, findings, |it| it.sampled.clone())) <= 1.0);
+    let suffices = |query: (usize, QueryId), estimate: Estimate| {
+        let alone = |it: &Finding| match it.query == query {
+            true => estimate.clone(),
+            false => Estimate::exact(it.sampled.value),
+        };
+        *all_suffice || error_ratio(&table(submodels, findings, alone)) <= 1.0
+    };
+    let started = experiments.iter_mut().map(|it| it.split_where_short(findings, &suffices));
+    Ok(try_join_all(started).await?.contains(&true))
+}
+
+/// Asks more replications of the sources whose errors are too large. False if there will be no more.
 fn plan_next_round(
     experiments: &mut [Experiment<'_>],
     submodels: &[SimulatedSubmodel],
     findings: &[Finding],
     error_ratio: ErrorRatio<'_>,
 ) -> bool {
-    let ratio_of = |scope: Option<TimeScope>| {
+    let ratio_of = |source: Option<Source>| {
         error_ratio(&table(submodels, findings, |finding| {
             let counts =
-                scope.is_none_or(|scope| scope == finding.scope) && finding.gains_by_replications();
+                source.is_none_or(|it| it == finding.source) && finding.gains_by_replications();
             if counts { finding.sampled.clone() } else { Estimate::exact(finding.sampled.value) }
         }))
     };
     let overall = ratio_of(None);
-    if overall <= 1.0 || overall.is_nan() {
-        return false;
+    let mut ratios: Vec<(Source, f64)> = Vec::new();
+    for finding in findings.iter().filter(|_| overall > 1.0) {
+        if !ratios.iter().any(|(source, _)| *source == finding.source) {
+            ratios.push((finding.source, overall));
+        }
     }
-    let mut scopes: Vec<TimeScope> = experiments.iter().map(Experiment::scope).collect();
-    scopes.dedup();
-    let alone = |scope: TimeScope| if scopes.len() > 1 { ratio_of(Some(scope)) } else { overall };
-    let mut ratios: Vec<(TimeScope, f64)> = scopes.iter().map(|it| (*it, alone(*it))).collect();
-    // Only their sum may be too large.
-    if !ratios.iter().any(|(_, ratio)| *ratio > 1.0) {
-        ratios.iter_mut().for_each(|(_, ratio)| *ratio = overall);
+    if ratios.len() > 1 {
+        let alone: Vec<_> = ratios.iter().map(|it| (it.0, ratio_of(Some(it.0)))).collect();
+        // Otherwise only their sum is too large.
+        if alone.iter().any(|(_, ratio)| *ratio > 1.0) {
+            ratios = alone;
+        }
     }
+    let ratio = |source: Source| ratios.iter().find(|it| it.0 == source).map_or(0.0, |it| it.1);
     let mut goes_on = false;
     for experiment in experiments {
-        let own = ratios.iter().find(|(scope, ratio)| *scope == experiment.scope() && *ratio > 1.0);
-        goes_on |= own.is_some_and(|(_, ratio)| experiment.ask_for_more(*ratio));
+        let own = ratio(Source::Plain(experiment.scope()));
+        goes_on |= own > 1.0 && experiment.ask_for_more(own);
+        for (submodel, rare) in &mut experiment.rare {
+            goes_on |= rare.ask_for_more(ratio(Source::Rare((*submodel, rare.asked.query))));
+        }
     }
     goes_on
 }

@@ -187,7 +187,7 @@ impl<'a> Pipeline<'a> {
 }
 
 /// The longest batch from `start` that can be summed apart; `size` is a power of two.
-fn next_batch(start: u64, target: u64, size: u64) -> Range<u64> {
+pub(super) fn next_batch(start: u64, target: u64, size: u64) -> Range<u64> {
     let aligned = size.min(1 << start.trailing_zeros().min(63));
     let left = target - start;
     start..start + aligned.min(if left < BLOCK as u64 { left } else { 1 << left.ilog2() })

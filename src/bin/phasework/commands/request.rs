@@ -64,6 +64,9 @@ pub(crate) struct RequestArgs {
     /// The same seed gives the same digits [default: 1]
     #[arg(long, help_heading = "Simulation", value_name = "S")]
     seed: Option<u64>,
+    /// Never use rare-event simulation
+    #[arg(long, help_heading = "Simulation")]
+    plain_monte_carlo: bool,
 
     /// Follow a plan, as `plan --save` writes it
     #[arg(long, help_heading = "Decomposition", value_name = "FILE.toml")]
@@ -157,6 +160,7 @@ impl RequestArgs {
         settings.max_replications = self.max_replications.unwrap_or(settings.max_replications);
         settings.horizon = self.horizon;
         settings.seed = self.seed.unwrap_or(settings.seed);
+        settings.plain_monte_carlo = self.plain_monte_carlo;
         settings.algorithm = self.algorithm.unwrap_or(settings.algorithm);
         settings.via = self.via.unwrap_or(settings.via);
         // Any other algorithm or conduit shows by itself that it was asked for.

@@ -146,6 +146,7 @@ async fn every_setting_arrives_and_an_absent_one_has_its_default() {
         max_replications: Some(12),
         horizon: Some(13.0),
         seed: Some(0),
+        plain_monte_carlo: true,
         algorithm: pb::Algorithm::Standard.into(),
         via: pb::Conduit::Rates.into(),
         step: Some(0.5),
@@ -162,6 +163,7 @@ async fn every_setting_arrives_and_an_absent_one_has_its_default() {
         "precision": 0.2, "confidence": 0.9, "replications": 11, "max_replications": 12,
         "horizon": 13.0, "seed": 0, "algorithm": "standard", "via": "rates", "step": 0.5,
         "cycles": "iterate", "whole": true, "compare": true, "cut_phases": true, "decompose": true,
+        "plain_monte_carlo": true,
     });
     assert_eq!(stored(Some(settings)).await, expected);
 

@@ -165,6 +165,7 @@ fn settings(given: pb::Settings) -> OrFailure<Settings> {
     settings.max_replications = given.max_replications.unwrap_or(settings.max_replications);
     settings.horizon = given.horizon;
     settings.seed = given.seed.unwrap_or(settings.seed);
+    settings.plain_monte_carlo = given.plain_monte_carlo;
 
     settings.algorithm = match known(given.algorithm, "algorithm")? {
         pb::Algorithm::Unspecified => settings.algorithm,
