@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use phasework_model::request::{Engine, StateTable};
-use phasework_model::results::NoteLevel;
+use phasework_model::results::{NoteLevel, SolutionMethod};
 use phasework_model::task::{Failure, FailureKind};
 
 use crate::calendar::KnownInstants;
@@ -168,8 +168,42 @@ impl SubmodelProblem<'_> {
         Ok(solution.answers.into_iter().map(answer).collect())
     }
 
-    /// Simulates the queries that have no estimate yet, until `error_ratio` gives at most 1.
+    /// Simulates the queries that have no estimate yet, until `error_ratio` gives at most 1. So it
+    /// does with phase-type approximations that miss the precision, and keeps the smaller error.
     pub async fn complete(
+        self,
+        partial: PartialEstimates,
+        error_ratio: &(dyn Fn(&[Estimate]) -> f64 + Sync),
+    ) -> Result<Vec<Estimate>, Failure> {
+        let (settings, found) = (self.context.settings, self.fill(partial, error_ratio).await?);
+        let is_rough = |it: &Estimate| {
+            it.derivation.methods.contains(SolutionMethod::PhaseType)
+                && it.error() > settings.precision.max(settings.tolerance) * it.value.abs()
+        };
+        // They are kept only where plain replications would do no better.
+        let may_split = !settings.plain_monte_carlo && settings.replications.is_none();
+        let may_simulate = settings.engine == Engine::Auto && !settings.sensitivity;
+        if !(may_split && may_simulate && found.iter().any(is_rough)) {
+            return Ok(found);
+        }
+        let text = format!(
+            "{}: simulated as well, since the phase-type approximation misses the precision",
+            self.prepared.label
+        );
+        self.context.journal.note(NoteLevel::Info, text);
+        let kept = found.iter().map(|it| if is_rough(it) { Err(None) } else { Ok(it.clone()) });
+        let simulated = match Box::pin(self.fill(kept.collect(), error_ratio)).await {
+            Err(failure) if failure.kind == FailureKind::Unsolved => return Ok(found),
+            other => other?,
+        };
+        let better = |(rough, simulated): (Estimate, Estimate)| {
+            let is_better = simulated.error() < rough.error() && !simulated.value.is_nan();
+            if is_better { simulated } else { rough }
+        };
+        Ok(found.into_iter().zip(simulated).map(better).collect())
+    }
+
+    async fn fill(
         self,
         mut partial: PartialEstimates,
         error_ratio: &(dyn Fn(&[Estimate]) -> f64 + Sync),
