@@ -146,3 +146,20 @@ fn intervals_hold_each_exact_value_over_hundreds_of_seeds() {
     let covered = covered(300, 0.1);
     assert!(covered.iter().all(|covered| *covered >= 273), "{covered:?}");
 }
+
+#[test]
+#[ignore = "the trial replications make 1e8 firings"]
+fn a_passage_time_beyond_every_horizon_has_its_closed_form() {
+    let text = "place up = 3, down
+                transition fail: up -> down rate 1e-4 servers inf
+                transition mend: down -> up rate 0.5 servers inf
+                measure m = time_to(up == 0)";
+    // The mean times from each number of failed units to the next.
+    let first = 1.0 / 3e-4;
+    let second = (1.0 + 0.5 * first) / 2e-4;
+    let exact = first + second + (1.0 + second) / 1e-4;
+    let (estimate, notes) = simulate(text, |_| {});
+    let told = format!("{:e} ± {:e} for {exact:e}\n{notes}", estimate.value, estimate.error());
+    assert!(is_split(&estimate) && estimate.error() <= 0.01 * estimate.value, "{told}");
+    assert!((estimate.value - exact).abs() <= 2.3 * estimate.error(), "{told}");
+}
