@@ -298,7 +298,20 @@ impl<'a> UnitSolver<'a> {
         let stopping_rule = StoppingRule::new(self, scope, &all);
         let error_ratio =
             |estimates: &Estimates| stopping_rule.error_ratio(known_values(estimates));
-        match simulation::solve(self.context, &submodels, &error_ratio).await {
+        let as_one = |submodel: usize, query: QueryId| {
+            let query = queries[submodel][query.index()];
+            let unit = steps::unit_of(&self.analysis.dependencies, &[query]);
+            let Extract { prepared, origin } = self.as_one(&unit);
+            SimulatedSubmodel {
+                prepared: prepared.clone(),
+                values: scope.numbers(&origin.inputs),
+                inputs: Vec::new(),
+                stream: self.stream(&unit.entities),
+                initial_state: None,
+            }
+        };
+        match simulation::solve_scripts(self.context, &submodels, Some(&as_one), &error_ratio).await
+        {
             Ok(estimates) => Ok(known_values(&estimates)),
             Err(SimulationError { failure, query: Some((submodel, query)) }) => Ok(
                 known_values_of(&[queries[submodel][query.index()]], [Estimate::failed(failure)]),

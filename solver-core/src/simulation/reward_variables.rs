@@ -232,7 +232,7 @@ fn has_rate(model: &Submodel, transition: TransitionId) -> bool {
 }
 
 /// Roughly how large an expression is when each place has one token and each condition holds.
-fn magnitude(exprs: &Exprs, root: ExprId) -> f64 {
+pub(super) fn magnitude(exprs: &Exprs, root: ExprId) -> f64 {
     let nodes = exprs.reachable([root]);
     let mut sizes: Vec<f64> = Vec::with_capacity(nodes.len());
     for id in &nodes {

@@ -5,10 +5,9 @@ mod finding;
 mod horizon;
 mod pipeline;
 mod rare;
-mod rarity;
 mod unreached;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use futures::future::{join_all, try_join_all};
 use phasework_model::ids::QueryId;
@@ -42,14 +41,13 @@ impl SimulatedSubmodel {
         &self.prepared.program.submodel
     }
 
-    /// It is a whole net that starts in one marking.
-    fn stands_alone(&self) -> bool {
-        self.prepared.program.data.is_empty() && self.initial_state.is_none()
+    fn has_script(&self) -> bool {
+        !self.prepared.program.data.is_empty()
     }
 
     /// That of each query. A script, and a query that is a mistake, go with the finite ones.
     fn scopes(&self) -> Vec<TimeScope> {
-        if !self.prepared.program.data.is_empty() {
+        if self.has_script() {
             return vec![TimeScope::Finite];
         }
         let model = self.model().bind(&self.values);
@@ -63,6 +61,10 @@ pub type Estimates = Vec<Vec<Option<Estimate>>>;
 
 /// Given the estimates so far: the largest ratio of a measure's error to the error asked for.
 pub type ErrorRatio<'a> = &'a (dyn Fn(&Estimates) -> f64 + Sync);
+
+/// For a query of a submodel that has a script: all that it depends on as one net, with no other
+/// query. A retrial needs its senders to go on from where it was born, which a recorded path cannot.
+pub type AsOne<'a> = &'a (dyn Fn(usize, QueryId) -> SimulatedSubmodel + Sync);
 
 pub struct SimulationError {
     pub failure: Failure,
@@ -83,13 +85,27 @@ pub async fn solve(
     submodels: &[SimulatedSubmodel],
     error_ratio: ErrorRatio<'_>,
 ) -> Result<Estimates, SimulationError> {
-    let mut experiments = experiments(context, submodels);
+    solve_scripts(context, submodels, None, error_ratio).await
+}
+
+/// The same, where `as_one` gives the scripts' rare queries a rare-event simulation.
+pub async fn solve_scripts(
+    context: Context<'_>,
+    submodels: &[SimulatedSubmodel],
+    as_one: Option<AsOne<'_>>,
+    error_ratio: ErrorRatio<'_>,
+) -> Result<Estimates, SimulationError> {
+    let mut experiments = experiments(context, submodels, as_one);
     loop {
         let rounds: Vec<_> = experiments.iter_mut().map(Experiment::run_round).collect();
         join_all(rounds).await.into_iter().collect::<Result<(), SimulationError>>()?;
         let mut findings: Vec<Finding> =
             experiments.iter().flat_map(Experiment::findings).collect();
-        if split_rare_queries(&mut experiments, submodels, &findings, error_ratio).await? {
+        let may_split =
+            !context.settings.plain_monte_carlo && context.settings.replications.is_none();
+        if may_split
+            && split_rare_queries(&mut experiments, submodels, &findings, error_ratio).await?
+        {
             findings = experiments.iter().flat_map(Experiment::findings).collect();
         }
         if context.settings.replications.is_some()
@@ -105,6 +121,7 @@ pub async fn solve(
 fn experiments<'a>(
     context: Context<'a>,
     submodels: &'a [SimulatedSubmodel],
+    as_one: Option<AsOne<'a>>,
 ) -> Vec<Experiment<'a>> {
     let scopes: Vec<Vec<TimeScope>> = submodels.iter().map(SimulatedSubmodel::scopes).collect();
     let mut experiments = Vec::new();
@@ -113,7 +130,7 @@ fn experiments<'a>(
         let together = if scope == TimeScope::Finite { parts.len().max(1) } else { 1 };
         let pipelines =
             parts.chunks(together).map(|it| Pipeline::new(context, submodels, it, scope));
-        experiments.extend(pipelines.map(Experiment::new));
+        experiments.extend(pipelines.map(|pipeline| Experiment::new(pipeline, as_one)));
     }
     experiments
 }
@@ -138,14 +155,15 @@ async fn split_rare_queries(
     findings: &[Finding],
     error_ratio: ErrorRatio<'_>,
 ) -> Result<bool, Failure> {
-    let all_suffice =
-        LazyLock::new(|| error_ratio(&table(submodels, findings, |it| it.sampled.clone())) <= 1.0);
+    if error_ratio(&table(submodels, findings, |it| it.sampled.clone())) <= 1.0 {
+        return Ok(false);
+    }
     let suffices = |query: (usize, QueryId), estimate: Estimate| {
         let alone = |it: &Finding| match it.query == query {
             true => estimate.clone(),
             false => Estimate::exact(it.sampled.value),
         };
-        *all_suffice || error_ratio(&table(submodels, findings, alone)) <= 1.0
+        error_ratio(&table(submodels, findings, alone)) <= 1.0
     };
     let started = experiments.iter_mut().map(|it| it.split_where_short(findings, &suffices));
     Ok(try_join_all(started).await?.contains(&true))

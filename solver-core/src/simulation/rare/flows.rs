@@ -184,6 +184,16 @@ impl Cells {
         is_common
     }
 
+    /// The class in which the main trials are most often in the last stretch.
+    pub fn usual_class(&self) -> Option<u64> {
+        let mut visits: IndexMap<u64, f64> = IndexMap::new();
+        for ((class, _), counts) in self.keys.iter().zip(&self.counts) {
+            *visits.entry(*class).or_default() += counts.late_visits;
+        }
+        let met = visits.into_iter().filter(|(_, visits)| *visits > 0.0);
+        met.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(class, _)| class)
+    }
+
     /// The total variation distance between the main trials' cells in the last stretch and before.
     pub fn drift(&self) -> f64 {
         let all: f64 = self.counts.iter().map(|it| it.main_visits).sum();

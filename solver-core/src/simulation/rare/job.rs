@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::classes::Resolution;
 use super::flows::CellKey;
+use crate::method::job::MarkingDistribution;
 use crate::statistics::moments::SampleStatistics;
 use crate::task::Job;
 
@@ -29,12 +30,18 @@ impl Job for RareJob {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum RareWork {
-    /// With the first horizon to try, and the work that each resolution may take.
-    Pilot {
-        horizon: f64,
-        work: u64,
-    },
+    Pilot(PilotWork),
     Batch(Range<u64>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct PilotWork {
+    /// The first to try.
+    pub horizon: f64,
+    /// What each resolution may take.
+    pub work: u64,
+    /// If there are any, they replace the initial marking.
+    pub starts: MarkingDistribution,
 }
 
 /// A task's summary: what it found, or why the method does not suit.
@@ -59,6 +66,8 @@ pub(super) struct Importance {
     pub horizon: f64,
     pub work: f64,
     pub factors: Vec<(CellKey, f64)>,
+    pub home: Option<u64>,
+    pub starts: MarkingDistribution,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -66,6 +75,8 @@ pub(crate) struct BatchSummary {
     /// As `Target::columns` gives them.
     pub statistics: SampleStatistics,
     pub work: u64,
+    /// The work with that of finding the markings' firings, which each batch does afresh.
+    pub effort: u64,
     /// A rare excursion lasted for much of the horizon, which is therefore too short.
     pub lingers: bool,
 }

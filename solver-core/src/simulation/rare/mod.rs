@@ -29,7 +29,7 @@ use phasework_model::task::{self, Failure, FailureKind, Output};
 
 use self::flows::Cells;
 pub(crate) use self::job::RareJob;
-use self::job::{BatchSummary, Importance, Outcome, RareWork};
+use self::job::{BatchSummary, Importance, Outcome, PilotWork, RareWork};
 use self::splitting::{Splitting, Stop};
 use self::target::Target;
 use super::paths::mismatch;
@@ -48,16 +48,21 @@ pub(crate) fn solve(
     budget: &Budget,
 ) -> Result<Output, Failure> {
     let whole = submodel.bind(&job.values);
-    let model = Influences::new(&whole).of_queries(&[job.query]).reduce(&whole, &[job.query]);
-    Ok(match job.work {
-        RareWork::Pilot { horizon, work } => {
-            let (plan, ports) = match outcome(pilot::run(&model, job, horizon, work, budget))? {
+    let cone = Influences::new(&whole).of_queries(&[job.query]);
+    let model = cone.reduce(&whole, &[job.query]);
+    Ok(match &job.work {
+        RareWork::Pilot(asked) => {
+            let mut starts = cone.marginal(&asked.starts);
+            starts.retain(|(_, probability)| *probability > 0.0);
+            starts.iter_mut().for_each(|(marking, _)| model.start_next_mission(marking));
+            let asked = PilotWork { starts, ..*asked };
+            let (plan, ports) = match outcome(pilot::run(&model, job, &asked, budget))? {
                 Ok((plan, importance)) => (Ok(plan), vec![task::encode(&importance)]),
                 Err(reason) => (Err(reason), Vec::new()),
             };
             Output { summary: task::encode(&plan), ports }
         }
-        RareWork::Batch(ref replications) => {
+        RareWork::Batch(replications) => {
             let port = inputs.first().ok_or_else(|| mismatch("a batch has no pilot"))?;
             let found = batch(&model, job, &task::decode(port)?, replications.clone(), budget);
             Output { summary: task::encode(&outcome(found)?), ports: Vec::new() }
@@ -87,7 +92,9 @@ fn batch(
 ) -> Result<BatchSummary, Stop> {
     let target = Target::new(model, job.query, job.from_baseline, importance.horizon)?;
     let cells = Cells::with_factors(&importance.factors);
-    let mut splitting = Splitting::new(model, &target, importance.resolution, cells, budget)?;
+    let mut splitting = Splitting::new(model, &target, importance.resolution, cells, budget)?
+        .starting_in(&importance.starts);
+    splitting.home = importance.home;
     let limit = (OUTLIER * importance.work).max(LEAST_LIMIT) as u64;
     let mut summary = BatchSummary::default();
     for number in replications {
@@ -95,5 +102,6 @@ fn batch(
         summary.statistics.push(&target.columns(scores));
     }
     (summary.work, summary.lingers) = (splitting.work, splitting.lingers);
+    summary.effort = splitting.effort();
     Ok(summary)
 }

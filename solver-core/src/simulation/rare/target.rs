@@ -7,7 +7,7 @@ use phasework_model::net::{
 use phasework_model::task::Failure;
 
 use crate::compile::CompiledReward;
-use crate::simulation::reward_variables::STEADY_CUTS;
+use crate::simulation::reward_variables::{STEADY_CUTS, magnitude};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::simulation) enum Score {
@@ -34,6 +34,8 @@ pub(in crate::simulation) struct Target {
     pub is_endless: bool,
     /// What is taken from the reward before it is scored.
     pub level: f64,
+    /// A guess at how large the reward can be.
+    pub scale: f64,
     /// The query's value is `baseline + sign * score`.
     pub baseline: f64,
     pub sign: f64,
@@ -87,11 +89,17 @@ impl Target {
             Reward::Impulse(_) => return Err(Failure::unsolved("a throughput at a time")),
         };
         let horizon = is_long_run.then_some(horizon);
-        Ok(Self { query, score, observed, cuts, horizon, is_endless, level, baseline, sign })
+        let amount = observed.filter(|it| !it.is_condition && variable.awaited().is_none());
+        let scale = amount.map_or(1.0, |it| magnitude(&model.exprs, it.expr));
+        Ok(Self { query, score, observed, cuts, horizon, is_endless, level, scale, baseline, sign })
     }
 
     pub fn awaits(&self) -> bool {
         matches!(self.score, Score::Passage | Score::Survival)
+    }
+
+    pub fn is_passage_time(&self) -> bool {
+        self.awaits() && self.horizon.is_some()
     }
 
     /// From a replication's score in each stretch. In the long run these are the mean rate, by how

@@ -78,8 +78,8 @@ pub(super) struct Standing {
     pub ticket: f64,
     /// The target's stretch of time that it is in.
     pub stretch: usize,
-    /// When it last had the factor 1.
-    pub last_common: f64,
+    /// When its excursion began.
+    pub last_home: f64,
 }
 
 pub(super) struct Trial {

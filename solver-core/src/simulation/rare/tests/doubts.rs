@@ -4,7 +4,7 @@ use phasework_model::ids::QueryId;
 
 use super::{is_split, simulate};
 use crate::Budget;
-use crate::simulation::rare::job::{RareJob, RareWork};
+use crate::simulation::rare::job::{PilotWork, RareJob, RareWork};
 use crate::simulation::rare::pilot;
 use crate::simulation::rare::splitting::Stop;
 use crate::state_space::tests::bound;
@@ -77,7 +77,8 @@ fn a_slow_count_leaves_no_narrow_interval_for_a_passage_time() {
         from_baseline: false,
         work: RareWork::Batch(0..0),
     };
-    let found = pilot::run(&model, &job, 1e3, 200_000, &Budget::unlimited());
+    let asked = PilotWork { horizon: 1e3, work: 200_000, starts: Vec::new() };
+    let found = pilot::run(&model, &job, &asked, &Budget::unlimited());
     assert!(matches!(found, Err(Stop::Unsuited(why)) if why.contains("does not settle")));
 }
 

@@ -3,6 +3,7 @@
 mod coverage;
 mod doubts;
 mod random_nets;
+mod ways;
 
 use std::sync::{Arc, Mutex};
 
@@ -10,7 +11,7 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use hashbrown::HashMap;
-use phasework_model::request::Settings;
+use phasework_model::request::{Settings, StateTable};
 use phasework_model::results::SolutionMethod;
 use phasework_model::task::{Failure, Key, Output, decode};
 
@@ -49,6 +50,14 @@ impl Executor for InPlace {
 
 /// The estimate of a model's one query, and the notes.
 fn simulate(text: &str, change: impl FnOnce(&mut Settings)) -> (Estimate, String) {
+    simulate_from(text, None, change)
+}
+
+fn simulate_from(
+    text: &str,
+    initial_state: Option<StateTable>,
+    change: impl FnOnce(&mut Settings),
+) -> (Estimate, String) {
     let (mut settings, journal) = (Settings::default(), Journal::default());
     change(&mut settings);
     let context = Context { executor: &InPlace::default(), settings: &settings, journal: &journal };
@@ -57,7 +66,7 @@ fn simulate(text: &str, change: impl FnOnce(&mut Settings)) -> (Estimate, String
         values: Vec::new(),
         inputs: Vec::new(),
         stream: 0,
-        initial_state: None,
+        initial_state: initial_state.map(Arc::new),
     }];
     let error_ratio = |estimates: &Estimates| match estimates[0][0].as_ref().unwrap() {
         estimate if estimate.error() == 0.0 => 0.0,

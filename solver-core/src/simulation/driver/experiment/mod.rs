@@ -1,20 +1,20 @@
 //! The replications that some queries share: how many there are, and how far they go.
 
+mod handing_on;
+
 use futures::future::try_join_all;
 use hashbrown::HashMap;
 use phasework_model::ids::QueryId;
 use phasework_model::results::NoteLevel;
 use phasework_model::task::Failure;
 
-use super::SimulationError;
 use super::finding::Finding;
 use super::horizon::{QuerySample, Shortfall, affordable_firings, samples};
 use super::pipeline::Pipeline;
-use super::rare::{RareExperiment, RareQuery};
-use super::rarity::{prospects, rare_query};
+use super::rare::RareExperiment;
 use super::unreached::{self, Unreached};
+use super::{AsOne, SimulationError};
 use crate::simulation::job::TimeScope;
-use crate::statistics::estimate::Estimate;
 use crate::statistics::rounded;
 
 const FIRST_ROUND: u64 = 1024;
@@ -41,12 +41,6 @@ const MOST_RETREATS: u32 = 8;
 /// Replications to a horizon can be long, so their number has a second ceiling.
 const MOST_FIRINGS: f64 = 2e9;
 
-/// The most queries of an experiment that get a rare-event simulation.
-const MOST_RARE_QUERIES: usize = 256;
-
-/// A rare-event simulation first tries a horizon at which a replication has about so many firings.
-const RARE_FIRINGS: f64 = 2048.0;
-
 #[derive(Clone, Copy, PartialEq)]
 enum Horizon {
     /// By the queries or the user.
@@ -70,13 +64,14 @@ pub(super) struct Experiment<'a> {
     unreached: Option<(f64, HashMap<QueryId, Unreached>)>,
     /// Each with its submodel, among all.
     pub rare: Vec<(usize, RareExperiment<'a>)>,
+    as_one: Option<AsOne<'a>>,
     /// The trial showed that plain replications can decide none of the queries.
     ends_with_trial: bool,
 }
 
 impl<'a> Experiment<'a> {
     /// Unless its scope is `Finite`, the pipeline has one part.
-    pub fn new(mut pipeline: Pipeline<'a>) -> Self {
+    pub fn new(mut pipeline: Pipeline<'a>, as_one: Option<AsOne<'a>>) -> Self {
         let settings = pipeline.context.settings;
         let horizon = match settings.horizon {
             _ if pipeline.scope == TimeScope::Finite => Horizon::Given,
@@ -94,6 +89,7 @@ impl<'a> Experiment<'a> {
             at_ceiling: false,
             unreached: None,
             rare: Vec::new(),
+            as_one,
             ends_with_trial: false,
         }
     }
@@ -206,71 +202,6 @@ impl<'a> Experiment<'a> {
             }
         }
         findings
-    }
-
-    fn rare_of(&self, submodel: usize, query: QueryId) -> Option<&RareExperiment<'a>> {
-        let mut all = self.rare.iter();
-        all.find(|(index, rare)| (*index, rare.asked.query) == (submodel, query)).map(|it| &it.1)
-    }
-
-    /// Starts the rare-event simulation of each query that seems rare and that `wants` one.
-    async fn split(
-        &mut self,
-        wants: impl Fn(usize, &QuerySample<'_>, &RareQuery) -> bool,
-    ) -> Result<bool, Failure> {
-        let Pipeline { context, horizon, .. } = self.pipeline;
-        let settings = context.settings;
-        let has_own_horizon = settings.horizon.is_some() && self.scope() != TimeScope::Finite;
-        if settings.plain_monte_carlo || settings.replications.is_some() || has_own_horizon {
-            return Ok(false);
-        }
-        let horizon = horizon * (RARE_FIRINGS / self.firings_per_replication()).min(1.0);
-        let mut chosen = Vec::new();
-        for part in self.pipeline.parts.iter().filter(|part| part.submodel.stands_alone()) {
-            let model = part.submodel.model().bind(&part.submodel.values);
-            let all = samples(&part.summary);
-            let new = all.iter().filter(|it| self.rare_of(part.index, it.answer.query).is_none());
-            let rare = new.filter_map(|it| Some((it, rare_query(&model, it, rounded(horizon))?)));
-            let wanted = rare
-                .take(4 * MOST_RARE_QUERIES)
-                .filter(|(sample, rare)| wants(part.index, sample, rare));
-            let room = MOST_RARE_QUERIES - self.rare.len() - chosen.len();
-            chosen.extend(wanted.take(room).map(|(_, rare)| (part.index, part.submodel, rare)));
-        }
-        let sharing = self.rare.len() + chosen.len();
-        let start = |it: &(_, _, _)| RareExperiment::start(context, it.1, it.2, sharing);
-        let started = try_join_all(chosen.iter().map(start)).await?;
-        self.rare.extend(chosen.iter().map(|it| it.0).zip(started));
-        Ok(!chosen.is_empty())
-    }
-
-    /// A `time_to` that the longest horizon cuts off has only a lower bound otherwise.
-    async fn split_passage_times(&mut self) -> Result<(), Failure> {
-        if self.scope() == TimeScope::Passage && matches!(self.horizon, Horizon::Longest { .. }) {
-            self.split(|_, sample, rare| rare.is_passage_time && sample.is_undecided()).await?;
-        }
-        Ok(())
-    }
-
-    /// Hands on the queries whose plain replications will fall short even at the ceiling. `suffices`
-    /// tells whether an estimate of a query is precise enough. False if there are none.
-    pub async fn split_where_short(
-        &mut self,
-        findings: &[Finding],
-        suffices: &(dyn Fn((usize, QueryId), Estimate) -> bool + Sync),
-    ) -> Result<bool, Failure> {
-        let ceiling = self.ceiling();
-        self.split(|submodel, sample, rare| {
-            let query = (submodel, rare.query);
-            let finding = findings.iter().find(|finding| finding.query == query);
-            finding.filter(|it| !rare.is_passage_time && it.lacks_only_replications()).is_some_and(
-                |finding| {
-                    let best = prospects(sample, &finding.sampled, rare.baseline, ceiling);
-                    !best.into_iter().any(|estimate| suffices(query, estimate))
-                },
-            )
-        })
-        .await
     }
 
     fn ceiling(&self) -> u64 {

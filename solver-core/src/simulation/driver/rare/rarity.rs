@@ -7,26 +7,38 @@ use std::sync::Arc;
 
 use phasework_model::net::Submodel;
 
-use super::horizon::QuerySample;
-use super::rare::RareQuery;
+use super::RareQuery;
+use crate::simulation::driver::horizon::QuerySample;
 use crate::simulation::job::Estimator;
 use crate::simulation::rare::target::Target;
 use crate::statistics::estimate::{Estimate, GROUPS, Sampling};
+use crate::statistics::interval;
+use crate::statistics::moments::Moments;
 
 /// The least standard deviation of a replication, over its mean's distance from the baseline. A long
 /// run has many chances of the event.
 const LEAST_SPREAD: f64 = 3.0;
 const LEAST_SPREAD_IN_THE_LONG_RUN: f64 = 0.5;
 
-/// By how much the standard deviation so far may be too large.
-const DOUBT: f64 = 1.5;
+/// By how much the standard deviation so far may be too large: at most, and in its own standard
+/// errors.
+const MOST_DOUBT: f64 = 1.5;
+const STANDARD_ERRORS: f64 = 5.0;
+
+fn doubt(column: &Moments) -> f64 {
+    let variance_of_variance = column.fourths / column.squares / column.squares;
+    (1.0 + STANDARD_ERRORS * variance_of_variance.sqrt() / 2.0).min(MOST_DOUBT)
+}
+
+/// About the fewest replications that could give a query this relative error.
+pub fn fewest_replications(column: &Moments, precision: f64, confidence: f64) -> f64 {
+    let (half_width, _) = interval::errors(column, false, confidence);
+    let ratio = half_width / doubt(column) / (precision * column.mean);
+    column.replications as f64 * ratio * ratio
+}
 
 /// The query, if nearly all of its replications give 0 or its baseline. `model` is bound.
-pub(super) fn rare_query(
-    model: &Submodel,
-    sample: &QuerySample<'_>,
-    horizon: f64,
-) -> Option<RareQuery> {
+pub fn rare_query(model: &Submodel, sample: &QuerySample<'_>, horizon: f64) -> Option<RareQuery> {
     let (query, column) = (sample.answer.query, &sample.value);
     let mut rare = RareQuery { query, is_passage_time: false, baseline: 0.0, sign: 1.0, horizon };
     let least = match sample.answer.estimator {
@@ -46,7 +58,7 @@ pub(super) fn rare_query(
 
 /// The best that the estimate could become with `ceiling` replications: if the event is as rare as
 /// it seems, and if it is as frequent as the error allows.
-pub(super) fn prospects(
+pub fn prospects(
     sample: &QuerySample<'_>,
     now: &Estimate,
     baseline: f64,
@@ -59,11 +71,11 @@ pub(super) fn prospects(
     let (share, distance) = (made / ceiling as f64, (now.value - baseline).abs());
     let half_width = now.sampling.as_ref().map_or(0.0, |sampling| sampling.half_width);
     let (rare, frequent) = if half_width > 0.0 {
-        let error = half_width * share.sqrt() / DOUBT;
-        (error, error * (1.0 + now.error() / distance).sqrt().min(DOUBT))
+        let error = half_width * share.sqrt() / doubt(&sample.value);
+        (error, error * (1.0 + now.error() / distance).sqrt().min(MOST_DOUBT))
     } else {
         // The bound is what about four events would add.
-        (now.error() * share, now.error() * share.sqrt() / DOUBT)
+        (now.error() * share, now.error() * share.sqrt() / MOST_DOUBT)
     };
     let is_below = now.value < baseline || (now.value == baseline && baseline > 0.0);
     let further = now.value + if is_below { -now.error() } else { now.error() };

@@ -1,7 +1,7 @@
 //! One replication: a main trial, and all the retrials that descend from it.
-//!
-//! Births are placed by systematic sampling along each trial's cumulative hazards, which has the
-//! mean of a Poisson process and less variance.
+
+mod births;
+mod starts;
 
 use std::rc::Rc;
 
@@ -10,6 +10,7 @@ use phasework_model::task::Failure;
 use rand::{RngExt, SeedableRng};
 use rand_distr::Exp1;
 
+use self::starts::{StartingClass, UNDRAWN};
 use super::classes::Resolution;
 use super::flows::Cells;
 use super::graph::{Edge, Graph, Node};
@@ -18,12 +19,6 @@ use super::trial::{Standing, Timer, Trial};
 use crate::Budget;
 use crate::simulation::RandomStream;
 use crate::simulation::reward_variables::STEADY_SHIFT;
-
-/// The bytes of the retrials that wait for their turn.
-const MOST_WAITING: usize = 256 << 20;
-
-/// The pilot's factors may be far off, so there one firing has at most this many retrials.
-const MOST_PILOT_BIRTHS: f64 = 256.0;
 
 /// An excursion lingers if it lasts for this part of the horizon.
 const LINGERING: f64 = 0.25;
@@ -55,12 +50,20 @@ pub(super) struct Splitting<'a> {
     budget: &'a Budget,
     graph: Graph<'a>,
     start: Rc<Node>,
+    /// If there are any, they replace `start`.
+    starts: Rc<[StartingClass]>,
     pub cells: Cells,
+    /// For `time_to`, the class that every history must keep coming back to. Otherwise an excursion
+    /// ends wherever the factor is 1.
+    pub home: Option<u64>,
     /// Of all the replications so far.
     pub work: u64,
     pub lingers: bool,
     /// The longest mean delay of a timer that has run.
     pub longest_delay: f64,
+    /// The largest reward of a tangible marking, and the latest time, that a trial has met.
+    pub largest_reward: f64,
+    pub latest: f64,
     random: RandomStream,
     cuts: [f64; 3],
     scores: [f64; 3],
@@ -84,7 +87,11 @@ impl<'a> Splitting<'a> {
             budget,
             start: graph.node(&initial)?,
             graph,
+            starts: Rc::new([]),
             cells,
+            home: None,
+            largest_reward: 0.0,
+            latest: 0.0,
             work: 0,
             lingers: false,
             longest_delay: 0.0,
@@ -107,25 +114,23 @@ impl<'a> Splitting<'a> {
         timers.clear();
         timers.extend(self.graph.rules.iter().filter_map(|it| it.timer.map(|_| Timer::idle())));
         let standing = Standing {
-            cell: self.cells.begin(self.start.class),
+            cell: self.cells.begin(if self.starts.is_empty() { self.start.class } else { UNDRAWN }),
             factor: 1.0,
             ticket: self.random.random(),
             stretch: self.cuts.iter().take(2).filter(|cut| **cut < 0.0).count(),
             ..Standing::default()
         };
         self.waiting.clear();
-        self.waiting.push(Trial {
-            node: self.start.clone(),
-            now: 0.0,
-            residue: 0.0,
-            standing,
-            timers,
-        });
-        let limit = self.work.saturating_add(limit);
+        let mut main = Trial { node: self.start.clone(), now: 0.0, residue: 0.0, standing, timers };
+        if !self.starts.is_empty() {
+            self.draw_start(&mut main)?;
+        }
+        self.waiting.push(main);
+        let limit = self.effort().saturating_add(limit);
         while let Some(mut trial) = self.waiting.pop() {
             while self.step(&mut trial)? {
                 self.budget.check()?;
-                if self.work > limit {
+                if self.effort() > limit {
                     return Err(Stop::OutOfWork);
                 }
             }
@@ -134,15 +139,28 @@ impl<'a> Splitting<'a> {
         Ok(self.scores)
     }
 
+    /// The work with that of finding the markings' firings.
+    pub fn effort(&self) -> u64 {
+        self.work + self.graph.work
+    }
+
+    fn is_home(&self, trial: &Trial) -> bool {
+        self.home.map_or(trial.standing.factor == 1.0, |home| home == trial.node.class)
+    }
+
     /// False once the trial has ended.
     fn step(&mut self, trial: &mut Trial) -> Result<bool, Stop> {
         let node = trial.node.clone();
         let work = (1 + node.edges.len() / 2 + node.timers.len()) as u64;
         self.work += work;
         self.cells.visit(&trial.standing, work);
+        if self.is_home(trial) {
+            trial.standing.last_home = trial.now;
+        }
         if node.is_vanishing {
             return self.draw_now(trial, &node, &node.edges);
         }
+        self.largest_reward = self.largest_reward.max(node.reward.abs());
         if self.target.awaits() && node.reward != 0.0 {
             return Ok(self.end(trial, f64::from(self.target.score == Score::Passage)));
         }
@@ -168,8 +186,8 @@ impl<'a> Splitting<'a> {
         };
         self.stay(trial, &node, event, time)?;
         (trial.now, trial.residue) = (time, if time == trial.now { trial.residue } else { 0.0 });
-        if trial.standing.factor == 1.0 {
-            trial.standing.last_common = time;
+        if self.is_home(trial) {
+            trial.standing.last_home = time;
         }
         match event {
             Event::Race => self.draw(trial, &node, &node.edges[..node.racing], node.total),
@@ -184,7 +202,7 @@ impl<'a> Splitting<'a> {
                 }
             }
             Event::Cut if trial.standing.stretch == 2 => {
-                let away = time - trial.standing.last_common;
+                let away = time - trial.standing.last_home;
                 self.lingers |= (self.target.horizon)
                     .is_some_and(|horizon| node.edges.is_empty() || away > LINGERING * horizon);
                 Ok(self.end(trial, self.last_score(&node)))
@@ -211,108 +229,6 @@ impl<'a> Splitting<'a> {
             next = (Event::Stage, stage_end);
         }
         next.1.is_finite().then_some(next)
-    }
-
-    /// Scores the time until `event`, and gives birth along the hazards of that time.
-    fn stay(&mut self, trial: &mut Trial, node: &Node, event: Event, end: f64) -> Result<(), Stop> {
-        let (now, length) = (trial.now, end - trial.now);
-        if self.target.score == Score::Integral && node.reward != 0.0 {
-            self.score(trial, node.reward * length);
-        }
-        for edge in &node.edges[..node.racing] {
-            self.expose(trial, node, edge, edge.share * length, |part| now + part * length)?;
-        }
-        for (position, enabled) in node.timers.iter().enumerate() {
-            let edges = &node.edges[enabled.edges.clone()];
-            if trial.timers[enabled.timer].law.is_fixed()
-                || !edges.iter().any(|edge| self.needs_exposure(trial, edge))
-            {
-                continue;
-            }
-            let timer = trial.timers[enabled.timer];
-            let last = timer.delay.filter(|_| event == Event::Timer(position));
-            let before = timer.law.cumulative_hazard(timer.age(now));
-            let hazard = timer.law.cumulative_hazard(last.unwrap_or(timer.age(end))) - before;
-            let time =
-                |part: f64| timer.at(timer.law.age_at(before + part * hazard)).clamp(now, end);
-            for edge in edges {
-                self.expose(trial, node, edge, edge.share * hazard.max(0.0), time)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn is_counted(&self, edge: &Edge) -> bool {
-        matches!(self.target.score, Score::Firings(id)
-            if id == self.graph.rules[edge.rule as usize].lowered.id)
-    }
-
-    fn needs_exposure(&mut self, trial: &Trial, edge: &Edge) -> bool {
-        let (_, factor) = self.cells.after(&trial.standing, edge);
-        factor > trial.standing.factor || self.cells.is_learning() || self.is_counted(edge)
-    }
-
-    /// `exposure` is the expected number of the edge's firings, and `time` tells when a part of that
-    /// has gone by.
-    #[inline]
-    fn expose(
-        &mut self,
-        trial: &mut Trial,
-        node: &Node,
-        edge: &Edge,
-        exposure: f64,
-        time: impl Fn(f64) -> f64,
-    ) -> Result<(), Stop> {
-        let (cell, factor) = self.cells.after(&trial.standing, edge);
-        self.cells.flow(trial.standing.cell, cell, exposure);
-        if self.is_counted(edge) {
-            self.score(trial, exposure);
-        }
-        if factor <= trial.standing.factor {
-            return Ok(());
-        }
-        self.give_birth(trial, (cell, factor), exposure, |graph, retrial, part| {
-            let time = time(part);
-            if time != retrial.now {
-                (retrial.now, retrial.residue) = (time, 0.0);
-            }
-            let next = graph.follow(node, edge)?;
-            retrial.enter(&graph.rules[edge.rule as usize], next);
-            Ok(())
-        })
-    }
-
-    #[inline]
-    fn give_birth(
-        &mut self,
-        trial: &mut Trial,
-        (cell, factor): (u32, f64),
-        exposure: f64,
-        advance: impl Fn(&mut Graph<'_>, &mut Trial, f64) -> Result<(), Stop>,
-    ) -> Result<(), Stop> {
-        let own = trial.standing.factor;
-        let mut births = exposure * (factor / own - 1.0);
-        if self.cells.is_learning() {
-            births = births.min(MOST_PILOT_BIRTHS);
-        }
-        while trial.standing.ticket < births {
-            let bytes = self.waiting.len() * (size_of::<Trial>() + size_of_val(&*trial.timers));
-            if bytes > MOST_WAITING {
-                return Err(Stop::OutOfWork);
-            }
-            self.budget.admit(bytes as u64, "the retrials of a rare-event simulation")?;
-            let mut retrial = trial.retrial(self.spare.pop().unwrap_or_default());
-            advance(&mut self.graph, &mut retrial, trial.standing.ticket / births)?;
-            let tag = factor - (factor - own) * self.random.random::<f64>();
-            let last_common = if own == 1.0 { retrial.now } else { trial.standing.last_common };
-            let ticket = self.random.random();
-            retrial.standing =
-                Standing { cell, factor, tag, ticket, last_common, ..trial.standing };
-            self.waiting.push(retrial);
-            trial.standing.ticket += 1.0;
-        }
-        trial.standing.ticket -= births;
-        Ok(())
     }
 
     /// One of `edges`, whose shares are probabilities, fires at this instant for certain.
@@ -379,6 +295,7 @@ impl<'a> Splitting<'a> {
     fn end(&mut self, trial: &Trial, amount: f64) -> bool {
         self.score(trial, amount);
         self.cells.end(trial.standing.cell);
+        self.latest = self.latest.max(trial.now);
         false
     }
 }

@@ -1,25 +1,18 @@
-//! The rare-event simulation of one query: its pilot, its rounds, and whether to trust its weights.
-//!
-//! The weights are trusted if the effective sample size (Σx)² / Σx² of the replications is large
-//! enough, and if the relative variance of their variance is below 0.1 (Forster, Pederson and Booth
-//! 1994).
-//!
-//! `time_to` comes from the rate θ of first passages once the net has settled: with a share F of
-//! them before that, at the time a, the mean is a (1 - F / 2) + (1 - F) / θ, to within a F / 2.
+//! The rare-event simulation of one query: its pilot and its rounds.
+
+mod estimate;
+pub(super) mod rarity;
 
 use std::sync::Arc;
 
 use phasework_model::ids::QueryId;
-use phasework_model::results::{NoteLevel, SolutionMethod};
+use phasework_model::results::NoteLevel;
 use phasework_model::task::{self, Failure};
 
+use self::estimate::is_uneven;
 use super::SimulatedSubmodel;
-use super::horizon::Shortfall;
 use super::pipeline::next_batch;
-use crate::simulation::rare::job::{BatchSummary, Outcome, Plan, RareJob, RareWork};
-use crate::simulation::reward_variables::{STEADY_CUTS, STEADY_SHIFT};
-use crate::statistics::estimate::{Derivation, Estimate, Sampling};
-use crate::statistics::moments::Moments;
+use crate::simulation::rare::job::{BatchSummary, Outcome, PilotWork, Plan, RareJob, RareWork};
 use crate::statistics::{interval, replication_seed, rounded};
 use crate::task::{Context, Hints, TaskSpec, counted};
 
@@ -32,12 +25,6 @@ const TASK_WORK: (f64, f64) = (2e6, 4e7);
 
 const FIRST_ROUND: (f64, f64) = (128.0, 1024.0);
 const GROWTH: (f64, f64) = (1.125, 16.0);
-
-const LEAST_EFFECTIVE_SIZE: f64 = 50.0;
-const MOST_VARIANCE_OF_VARIANCE: f64 = 0.1;
-
-/// A relative standard deviation.
-const NEARLY_ALIKE: f64 = 0.02;
 
 const FALSE_ALARM: f64 = 1e-3;
 const LENGTHENING: f64 = 4.0;
@@ -57,7 +44,9 @@ pub(super) struct RareQuery {
 
 pub(super) struct RareExperiment<'a> {
     context: Context<'a>,
-    submodel: &'a SimulatedSubmodel,
+    /// A net that receives no paths, and the query's number there.
+    submodel: SimulatedSubmodel,
+    query: QueryId,
     pub asked: RareQuery,
     /// How many queries share the work.
     sharing: f64,
@@ -73,13 +62,14 @@ impl<'a> RareExperiment<'a> {
     /// Runs the pilot and the first round.
     pub async fn start(
         context: Context<'a>,
-        submodel: &'a SimulatedSubmodel,
+        (submodel, query): (SimulatedSubmodel, QueryId),
         asked: RareQuery,
         sharing: usize,
     ) -> Result<Self, Failure> {
         let mut experiment = Self {
             context,
             submodel,
+            query,
             asked,
             sharing: sharing as f64,
             pilot: Err(String::new()),
@@ -99,12 +89,12 @@ impl<'a> RareExperiment<'a> {
     }
 
     fn task(&self, work: RareWork, pilot: Option<&Arc<TaskSpec>>, amount: f64) -> Arc<TaskSpec> {
-        let SimulatedSubmodel { prepared, values, stream, .. } = self.submodel;
+        let SimulatedSubmodel { prepared, values, stream, .. } = &self.submodel;
         let job = RareJob {
             values: values.clone(),
             seed: self.context.settings.seed,
             stream: replication_seed(*stream, u64::MAX, self.lengthenings.into()),
-            query: self.asked.query,
+            query: self.query,
             from_baseline: self.asked.baseline != 0.0,
             work,
         };
@@ -120,7 +110,9 @@ impl<'a> RareExperiment<'a> {
 
     async fn run_pilot(&self, horizon: f64) -> Result<Outcome<(Arc<TaskSpec>, Plan)>, Failure> {
         let work = self.share(PILOT_WORK);
-        let pilot = self.task(RareWork::Pilot { horizon, work: work as u64 }, None, work);
+        let starts = self.submodel.initial_state.iter().flat_map(|it| it.rows.clone()).collect();
+        let asked = PilotWork { horizon, work: work as u64, starts };
+        let pilot = self.task(RareWork::Pilot(asked), None, work);
         let summary = self.context.executor.solve(vec![pilot.clone()]).await.remove(0)?;
         Ok(task::decode::<Outcome<Plan>>(&summary)?.map(|plan| (pilot, plan)))
     }
@@ -132,11 +124,11 @@ impl<'a> RareExperiment<'a> {
         (self.pilot, self.summary, self.replications) = (pilot, BatchSummary::default(), 0);
     }
 
-    /// Of one replication.
+    /// Of one replication, for the size of a batch. A larger batch meets fewer new markings for each.
     fn work(&self, plan: &Plan) -> f64 {
         match self.replications {
             0 => plan.work,
-            made => self.summary.work as f64 / made as f64,
+            made => self.summary.work.max(self.summary.effort / 8) as f64 / made as f64,
         }
     }
 
@@ -156,9 +148,10 @@ impl<'a> RareExperiment<'a> {
             }
             for summary in self.context.executor.solve(tasks).await {
                 match task::decode::<Outcome<BatchSummary>>(&summary?)? {
-                    Ok(BatchSummary { statistics, work, lingers }) => {
+                    Ok(BatchSummary { statistics, work, effort, lingers }) => {
                         self.summary.statistics.append(statistics);
                         self.summary.work += work;
+                        self.summary.effort += effort;
                         self.summary.lingers |= lingers;
                     }
                     Err(reason) => {
@@ -191,9 +184,12 @@ impl<'a> RareExperiment<'a> {
     }
 
     fn ceiling(&self) -> u64 {
-        let Ok((_, plan)) = &self.pilot else { return 0 };
+        if self.pilot.is_err() {
+            return 0;
+        }
+        let effort = self.summary.effort as f64 / self.replications as f64;
         // A power of two does not move a little with each round.
-        let affordable = ((self.share(WORK) / self.work(plan)) as u64).max(1);
+        let affordable = ((self.share(WORK) / effort) as u64).max(1);
         self.context.settings.max_replications.min(1 << affordable.ilog2())
     }
 
@@ -226,48 +222,8 @@ impl<'a> RareExperiment<'a> {
         true
     }
 
-    /// With the error that more replications would shrink, and any reason to doubt it.
-    pub fn estimate(&self) -> Option<(Estimate, Option<Shortfall>)> {
-        let (_, plan) = self.pilot.as_ref().ok()?;
-        let [own, _, earlier] = &self.summary.statistics.columns()[..] else { return None };
-        let confidence = self.context.settings.confidence;
-        let mut score = interval::estimate(own, false, None, confidence);
-        // Where all are nearly alike, the main trial may yet leave its usual course.
-        if are_nearly_alike(own) {
-            score.bound -=
-                ((1.0 - confidence) / 2.0).ln() / own.replications as f64 * own.mean.abs();
-        }
-        let mut estimate = match self.asked {
-            RareQuery { is_passage_time: true, .. } => {
-                passage_time(&score, &interval::estimate(earlier, false, None, confidence), plan)
-            }
-            RareQuery { baseline, sign, .. } => {
-                // Adding to the baseline rounds.
-                let (value, rounding) =
-                    (baseline + sign * score.value, f64::EPSILON * baseline.abs());
-                transformed(&score, value, sign, score.error() + rounding)
-            }
-        };
-        estimate.derivation = Derivation::estimated(SolutionMethod::RareEvents);
-        let size = (estimate.value - self.asked.baseline).abs();
-        let doubt = if self.is_unsettled() {
-            Some((f64::INFINITY, format!("it has not settled at the horizon {}", plan.horizon)))
-        } else if is_uneven(own) {
-            let size = rounded(effective_size(own));
-            let why = format!(
-                "a few of its {} replications carry the value (the effective sample size is {size})",
-                own.replications
-            );
-            Some((f64::INFINITY, why))
-        } else {
-            let why = "its pilot could not explore every way to the event".to_owned();
-            (plan.unexplored > 0.0).then_some((plan.unexplored * size, why))
-        };
-        Some((estimate, doubt.map(|(allowance, why)| Shortfall { allowance, why })))
-    }
-
     pub fn write_note(&self) {
-        let name = &self.submodel.model().queries[self.asked.query.index()].name;
+        let name = &self.submodel.model().queries[self.query.index()].name;
         let (level, text) = match &self.pilot {
             Err(reason) => {
                 (NoteLevel::Info, format!("{name} has no rare-event simulation, since {reason}"))
@@ -289,46 +245,4 @@ impl<'a> RareExperiment<'a> {
         };
         self.context.journal.note(level, text);
     }
-}
-
-fn effective_size(column: &Moments) -> f64 {
-    let replications = column.replications as f64;
-    let size = replications / (1.0 + column.squares / replications / column.mean / column.mean);
-    if size.is_nan() { 0.0 } else { size }
-}
-
-fn are_nearly_alike(column: &Moments) -> bool {
-    (column.squares / column.replications as f64).sqrt() < NEARLY_ALIKE * column.mean.abs()
-}
-
-fn is_uneven(column: &Moments) -> bool {
-    let variance_of_variance = column.fourths / column.squares / column.squares;
-    effective_size(column) < LEAST_EFFECTIVE_SIZE
-        || (variance_of_variance > MOST_VARIANCE_OF_VARIANCE && !are_nearly_alike(column))
-}
-
-/// A function of `score` that has this value, slope and whole error.
-fn transformed(score: &Estimate, value: f64, slope: f64, error: f64) -> Estimate {
-    let sampling = score.sampling.as_ref().map(|sampling| Sampling {
-        half_width: sampling.half_width * slope.abs(),
-        deviations: sampling.deviations.map(|deviation| deviation * slope),
-        groups: sampling.groups,
-    });
-    let bound = (error - sampling.as_ref().map_or(0.0, |it| it.half_width)).max(0.0);
-    Estimate { bound, sampling: sampling.map(Arc::new), ..Estimate::exact(value) }
-}
-
-/// From the first passages per unit of time in the last stretch, and their share before it.
-fn passage_time(rate: &Estimate, earlier: &Estimate, plan: &Plan) -> Estimate {
-    let settled = (STEADY_CUTS[1] + STEADY_SHIFT / 2.0) * plan.horizon;
-    let length = (STEADY_CUTS[2] - STEADY_CUTS[1]) * plan.horizon;
-    let mean = |rate: f64, earlier: f64| {
-        let hazard = -(-(rate * length / (1.0 - earlier)).min(1.0)).ln_1p() / length;
-        settled * (1.0 - earlier / 2.0) + (1.0 - earlier) / hazard
-    };
-    let value = mean(rate.value, earlier.value);
-    let far_end = mean((rate.value - rate.error()).max(0.0), earlier.value - earlier.error());
-    let error = far_end - value + settled * earlier.value / 2.0;
-    let error = if error.is_nan() { f64::INFINITY } else { error };
-    transformed(rate, value, -(1.0 - earlier.value).powi(2) / (rate.value * rate.value), error)
 }

@@ -2,18 +2,17 @@
 //!
 //! Rounds of replications give each cell about the same number of visits, and so spread from the
 //! common cells to ever rarer ones. They end when the cells that are left have too little probability
-//! to matter, even if each were as important as the most important that is known. That finds every
-//! way to the event in the order of its probability, however many steps it has.
-//!
-//! The factor of a cell is then in proportion to its importance, so that all trials are worth about
-//! the same. A part of the work is spread evenly instead, in case an importance is too low
-//! (Hesterberg's defensive mixture, 1995).
+//! to matter, even if each earned all that a trial can earn. That finds every way to the event in the
+//! order of its probability, however many steps it has. If the work runs out first, the cells that
+//! are left are taken to be as important as the most important that is known.
+
+mod factors;
 
 use phasework_model::net::Submodel;
 
 use super::classes::Resolution;
 use super::flows::{Cells, Solution};
-use super::job::{Importance, Plan, RareJob};
+use super::job::{Importance, PilotWork, Plan, RareJob};
 use super::splitting::{Splitting, Stop};
 use super::target::{Score, Target};
 use crate::Budget;
@@ -31,9 +30,10 @@ const NEGLIGIBLE: f64 = 1e-3;
 const PASSED_OVER: f64 = 1e-4;
 const LEAST_PROBABILITY: f64 = 1e-100;
 
-/// The work of the retrials over that of the main trial, and the share that is spread evenly.
-const RETRIAL_WORK: f64 = 3.0;
-const DEFENSIVE_SHARE: f64 = 0.25;
+/// Where nothing bounds what a trial can earn, it is taken to be this many times the guess.
+const MARGIN: f64 = 1e3;
+
+const MOST_STARTS: usize = 1 << 16;
 
 /// The pilot may always take the work of this many main trials.
 const LEAST_MAIN_TRIALS: u64 = 64;
@@ -41,7 +41,6 @@ const LONGEST_MAIN_TRIAL: u64 = 20_000_000;
 const LONGEST_TO_A_HORIZON: u64 = 2_000_000;
 
 const DELAYS_IN_A_HORIZON: f64 = 32.0;
-const MOST_DRIFT: f64 = 0.2;
 const LENGTHENING: f64 = 4.0;
 const MOST_LENGTHENINGS: usize = 8;
 
@@ -58,12 +57,15 @@ enum Exploration {
 pub(super) fn run(
     model: &Submodel,
     job: &RareJob,
-    mut horizon: f64,
-    work: u64,
+    asked: &PilotWork,
     budget: &Budget,
 ) -> Result<(Plan, Importance), Stop> {
+    let PilotWork { mut horizon, work, ref starts } = *asked;
+    if starts.len() > MOST_STARTS {
+        return Err(Stop::Unsuited("the initial state has too many markings"));
+    }
     let mut target = Target::new(model, job.query, job.from_baseline, horizon)?;
-    if let (Some(goal), false) = (target.observed, job.from_baseline) {
+    if let (Some(goal), false, []) = (target.observed, job.from_baseline, &starts[..]) {
         let net = OverApproximation::new(model, [job.query].into_iter());
         let mut initial = model.initial_marking()?;
         model.start_next_mission(&mut initial);
@@ -76,8 +78,9 @@ pub(super) fn run(
     let mut lengthenings = 0..MOST_LENGTHENINGS;
     while let [resolution, coarser @ ..] = resolutions {
         let splitting = Splitting::new(model, &target, *resolution, Cells::learning(), budget)?;
-        let pilot = Pilot { splitting, solution: Solution::default(), job, replications: 0 };
-        match pilot.explore(&target, *resolution, work, budget)? {
+        let (splitting, solution) = (splitting.starting_in(starts), Solution::default());
+        let pilot = Pilot { splitting, solution, target: &target, job, replications: 0 };
+        match pilot.explore(*resolution, work, budget)? {
             Exploration::NeedsHorizon(longer) => {
                 lengthenings.next().ok_or(UNSETTLED)?;
                 (horizon, best) = (longer, None);
@@ -85,7 +88,8 @@ pub(super) fn run(
                 continue;
             }
             Exploration::Found(plan, importance) if plan.unexplored == 0.0 => {
-                return Ok((plan, importance));
+                best = Some((plan, importance));
+                break;
             }
             Exploration::Found(plan, importance) => {
                 if best.as_ref().is_none_or(|(best, _)| plan.unexplored < best.unexplored) {
@@ -97,12 +101,14 @@ pub(super) fn run(
         }
         resolutions = coarser;
     }
-    best.ok_or(NO_WAY)
+    let (plan, importance) = best.ok_or(NO_WAY)?;
+    Ok((plan, Importance { starts: starts.clone(), ..importance }))
 }
 
 struct Pilot<'a> {
     splitting: Splitting<'a>,
     solution: Solution,
+    target: &'a Target,
     job: &'a RareJob,
     replications: u64,
 }
@@ -110,11 +116,11 @@ struct Pilot<'a> {
 impl Pilot<'_> {
     fn explore(
         mut self,
-        target: &Target,
         resolution: Resolution,
         work: u64,
         budget: &Budget,
     ) -> Result<Exploration, Stop> {
+        let target = self.target;
         let is_long_run = target.horizon.is_some();
         if !self
             .replicate(1, if is_long_run { LONGEST_TO_A_HORIZON } else { LONGEST_MAIN_TRIAL })?
@@ -124,6 +130,9 @@ impl Pilot<'_> {
             } else {
                 Stop::Unsuited("a replication is too long")
             });
+        }
+        if target.is_passage_time() {
+            self.splitting.home = self.splitting.cells.usual_class();
         }
         let mut left = work.max(LEAST_MAIN_TRIALS * self.splitting.work) as f64;
         let (mut visits, mut given, mut before) = (FIRST_VISITS, 0.0, f64::INFINITY);
@@ -138,14 +147,15 @@ impl Pilot<'_> {
             self.splitting.cells.solve(&mut self.solution);
             left -= self.solution.terms as f64 / 16.0;
             let unexplored = self.unexplored();
-            let is_closed = unexplored <= (NEGLIGIBLE * self.entries()).max(LEAST_PROBABILITY);
+            let is_closed =
+                unexplored <= (NEGLIGIBLE * self.fewest_entries()).max(LEAST_PROBABILITY);
             if is_closed {
                 visits = visits.max(LAST_VISITS);
             } else if unexplored > before / 4.0 {
                 visits *= 2.0;
             }
             before = unexplored;
-            let chosen = self.relevant(unexplored);
+            let chosen = self.relevant(self.fewest_entries().max(unexplored));
             let each: f64 = chosen.iter().map(|cell| self.work_of(*cell)).sum();
             visits = visits.min(left / each / 4.0);
             if (is_closed && given >= visits.min(LAST_VISITS))
@@ -155,26 +165,30 @@ impl Pilot<'_> {
                 break;
             }
             let replications = self.spread_evenly(&chosen, visits);
-            let (done, expected) =
-                (self.splitting.work, visits * each + replications * self.main_work());
+            let done = self.splitting.effort();
+            let expected = (visits * each + replications * self.main_work()) * self.overhead();
             self.replicate(replications as u64, (16.0 * expected).min(left).max(1e5) as u64)?;
-            (left, given) = (left - (self.splitting.work - done) as f64, visits);
+            (left, given) = (left - (self.splitting.effort() - done) as f64, visits);
         }
-        self.conclude(target, resolution)
+        self.conclude(resolution)
     }
 
     /// False if they take more work than `limit`. What was counted until then still holds.
     fn replicate(&mut self, count: u64, limit: u64) -> Result<bool, Stop> {
-        let end = self.splitting.work + limit;
+        let end = self.splitting.effort() + limit;
         for _ in 0..count {
             self.replications += 1;
             let random = random_of(self.job.seed, !self.job.stream, self.replications);
-            match self.splitting.replicate(random, end.saturating_sub(self.splitting.work)) {
+            match self.splitting.replicate(random, end.saturating_sub(self.splitting.effort())) {
                 Err(Stop::OutOfWork) => return Ok(false),
                 other => other?,
             };
         }
         Ok(true)
+    }
+
+    fn overhead(&self) -> f64 {
+        self.splitting.effort() as f64 / self.splitting.work as f64
     }
 
     fn cells(&self) -> std::ops::Range<usize> {
@@ -194,12 +208,27 @@ impl Pilot<'_> {
         self.solution.importance.iter().copied().fold(0.0, f64::max)
     }
 
-    /// How many visits to the most important cell would earn a replication's mean reward.
+    /// How many visits to the most important cell would earn a replication's mean reward. That cell
+    /// may have a larger reward than any that was met.
     fn entries(&self) -> f64 {
+        let unmet = match self.splitting.largest_reward {
+            0.0 => 1.0,
+            largest => (self.target.scale / largest).max(1.0),
+        };
         match self.top_importance() {
-            0.0 => f64::from(self.solution.reward > 0.0),
-            top => self.solution.reward / top,
+            0.0 => f64::from(self.solution.reward > 0.0) / unmet,
+            top => self.solution.reward / top / unmet,
         }
+    }
+
+    /// The same for a cell that earns all that a trial can, such as a loss that is never repaired.
+    fn fewest_entries(&self) -> f64 {
+        let Splitting { largest_reward, latest, .. } = self.splitting;
+        let Target { score, observed, horizon, scale, .. } = *self.target;
+        let length = if score == Score::Integral { latest } else { 1.0 };
+        let is_bounded = observed.is_some_and(|it| it.is_condition) && horizon.is_none();
+        let margin = if is_bounded || self.target.awaits() { 1.0 } else { MARGIN };
+        self.entries().min(self.solution.reward / (scale.max(largest_reward) * length)) / margin
     }
 
     /// Of one visit.
@@ -213,12 +242,12 @@ impl Pilot<'_> {
         self.cells().map(|cell| self.solution.visits[cell] * self.work_of(cell)).sum()
     }
 
-    /// All but the unlikeliest cells, which are passed over.
-    fn relevant(&self, unexplored: f64) -> Vec<usize> {
+    /// All but the unlikeliest cells, whose visits are negligible beside `entries`.
+    fn relevant(&self, entries: f64) -> Vec<usize> {
         let visits = &self.solution.visits;
         let mut cells: Vec<usize> = self.cells().skip(1).filter(|it| visits[*it] > 0.0).collect();
         cells.sort_by(|a, b| visits[*a].total_cmp(&visits[*b]));
-        let mut spare = PASSED_OVER * self.entries().max(unexplored);
+        let mut spare = PASSED_OVER * entries;
         cells.retain(|cell| {
             spare -= visits[*cell];
             spare < 0.0
@@ -239,53 +268,5 @@ impl Pilot<'_> {
             factors[cell] = Some(if is_common[cell] && factor < 4.0 { 1.0 } else { factor });
         }
         replications
-    }
-
-    fn conclude(mut self, target: &Target, resolution: Resolution) -> Result<Exploration, Stop> {
-        self.splitting.cells.solve(&mut self.solution);
-        let Solution { visits, is_common, importance, reward, common_reward, .. } = &self.solution;
-        let (unexplored, top) = (self.unexplored(), self.top_importance());
-        if !reward.is_normal() {
-            return Ok(Exploration::Nothing { is_complete: unexplored <= LEAST_PROBABILITY });
-        }
-        if let Some(horizon) = target.horizon.filter(|_| self.splitting.cells.drift() > MOST_DRIFT)
-        {
-            return Ok(Exploration::NeedsHorizon(LENGTHENING * horizon));
-        }
-        // Rare firings are counted by their hazards, also in common cells.
-        if *common_reward > reward / 2.0 && !matches!(target.score, Score::Firings(_)) {
-            return Err(Stop::Unsuited("what it reads is not rare"));
-        }
-        // The visits and the work on the way to a reward.
-        let on_the_way = |cell: usize| visits[cell] * importance[cell] / reward;
-        let steps: f64 = self.cells().map(on_the_way).sum();
-        let way: f64 = self.cells().map(|cell| on_the_way(cell) * self.work_of(cell)).sum();
-        // A long way loses more of its trials, so more of them set out.
-        let arrivals =
-            (RETRIAL_WORK * self.main_work() / way.max(1.0)).max((steps / 4.0).clamp(2.0, 32.0));
-        let relevant = self.relevant(0.0);
-        let each: f64 = relevant.iter().map(|cell| self.work_of(*cell)).sum();
-        let even = DEFENSIVE_SHARE * (self.main_work() + arrivals * way) / each;
-
-        let mut defensive = vec![0.0; visits.len()];
-        for cell in relevant {
-            defensive[cell] = (even / visits[cell]).min(arrivals * top / reward);
-        }
-        let factor = |cell: usize| match is_common[cell] {
-            true => Some(1.0),
-            false if self.splitting.cells.counts[cell].visits == 0.0 => None,
-            false => Some((arrivals * importance[cell] / reward).max(defensive[cell]).max(1.0)),
-        };
-        let factors: Vec<Option<f64>> = self.cells().map(factor).collect();
-        let work_in =
-            |cell: usize| visits[cell] * factors[cell].unwrap_or(1.0) * self.work_of(cell);
-        let work = self.cells().map(work_in).sum();
-        let unexplored = Some(unexplored / self.entries()).filter(|share| *share > NEGLIGIBLE);
-        self.splitting.cells.factors = factors;
-        let (factors, horizon) =
-            (self.splitting.cells.listed_factors(), target.horizon.unwrap_or(0.0));
-        let plan =
-            Plan { horizon, work, cells: factors.len(), unexplored: unexplored.unwrap_or(0.0) };
-        Ok(Exploration::Found(plan, Importance { resolution, horizon, work, factors }))
     }
 }
