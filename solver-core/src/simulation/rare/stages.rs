@@ -2,7 +2,7 @@
 //!
 //! A stage has three parts: the time, on a grid that closes in on the query's instant; the time left
 //! until the next fixed timer, such as a test or a phase's end; and the age of timers that seldom
-//! run out early, such as a battery that must outlast a repair.
+//! run out early, such as a battery that must outlast a repair, or that may take very long.
 
 use phasework_model::ids::PlaceId;
 use phasework_model::net::{Delay, LoweredTiming, Submodel, Timing};
@@ -29,6 +29,16 @@ const PARTS_OF_A_SHORT_MISSION: usize = 6;
 /// A delay is sharp if its cumulative hazard at a quarter of its mean is below this.
 const SHARP: f64 = 0.02;
 
+/// A short delay has a heavy tail if its cumulative hazard at 16 means is below this. The longer it
+/// has lasted, the longer it will last.
+const HEAVY: f64 = 8.0;
+const SHORT_DELAY: f64 = 100.0;
+const LATE_AGES: [f64; 5] = [1.0, 3.0, 9.0, 27.0, 81.0];
+
+/// Marks the stage in which a watched fixed timer has just fired. The marking that this leads to is not
+/// as near to that timer's end as the stage says.
+pub(super) const EXPIRED: u32 = 1 << 15;
+
 pub(super) struct Stages {
     times: Vec<f64>,
     /// The times left at which a stage ends, ascending.
@@ -48,6 +58,14 @@ pub(super) struct Watch {
     counts_down: bool,
     /// Its mean, if its age counts.
     ages: Option<f64>,
+    /// Its mean, if it has a heavy tail.
+    lasts: Option<f64>,
+}
+
+impl Watch {
+    pub fn is_on(&self) -> bool {
+        self.counts_down || self.ages.is_some()
+    }
 }
 
 impl Stages {
@@ -109,7 +127,10 @@ impl Stages {
     pub fn watch(&self, timer: usize, law: &Law, mean: f64) -> Watch {
         let is_long = mean > RATIO * self.shortest && mean.is_finite();
         let ages = is_long && self.is_chancy[timer] && law.cumulative_hazard(mean / 4.0) < SHARP;
-        Watch { counts_down: is_long && law.is_fixed(), ages: ages.then_some(mean) }
+        let is_short = mean < SHORT_DELAY * self.shortest && !law.is_fixed();
+        let lasts = is_short && law.cumulative_hazard(16.0 * mean) < HEAVY;
+        let [ages, lasts] = [ages, lasts].map(|counts| counts.then_some(mean));
+        Watch { counts_down: is_long && law.is_fixed(), ages, lasts }
     }
 
     /// A trial's stage in a tangible marking, and the next time at which that may change.
@@ -118,10 +139,16 @@ impl Stages {
         let now = trial.now;
         let time = self.times.partition_point(|time| *time <= now);
         let mut next = self.times.get(time).copied().unwrap_or(f64::INFINITY);
-        let (mut due, mut oldest) = (f64::INFINITY, 0);
+        let (mut due, mut oldest, mut latest) = (f64::INFINITY, 0, 0);
         for timer in node.timers.iter().map(|enabled| &trial.timers[enabled.timer]) {
             if timer.watch.counts_down {
                 due = due.min(timer.due);
+            }
+            if let Some(mean) = timer.watch.lasts {
+                while LATE_AGES.get(latest).is_some_and(|age| timer.at(age * mean) <= now) {
+                    latest += 1;
+                }
+                next = LATE_AGES.get(latest).map_or(next, |age| next.min(timer.at(age * mean)));
             }
             let Some(mean) = timer.watch.ages else { continue };
             // Its first stages are too short to be worth a stop.
@@ -138,7 +165,7 @@ impl Stages {
             left = self.countdown.partition_point(|left| due - left > now);
             next = left.checked_sub(1).map_or(next, |last| next.min(due - self.countdown[last]));
         }
-        ((time << 16 | left << 8 | oldest) as u32, next)
+        ((time << 16 | left << 8 | latest << 5 | oldest) as u32, next)
     }
 }
 

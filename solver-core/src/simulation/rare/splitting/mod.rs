@@ -14,6 +14,7 @@ use self::starts::{StartingClass, UNDRAWN};
 use super::classes::Resolution;
 use super::flows::Cells;
 use super::graph::{Edge, Graph, Node};
+use super::stages::EXPIRED;
 use super::target::{Score, Target};
 use super::trial::{Standing, Timer, Trial};
 use crate::Budget;
@@ -196,10 +197,11 @@ impl<'a> Splitting<'a> {
                 let (timer, edges) =
                     (trial.timers[enabled.timer], &node.edges[enabled.edges.clone()]);
                 trial.residue = (timer.due - time) + timer.residue;
-                match timer.law.is_fixed() {
-                    true => self.draw_now(trial, &node, edges),
-                    false => self.draw(trial, &node, edges, 1.0),
+                if !timer.law.is_fixed() {
+                    return self.draw(trial, &node, edges, 1.0);
                 }
+                trial.standing.stage |= if timer.watch.is_on() { EXPIRED } else { 0 };
+                self.draw_now(trial, &node, edges)
             }
             Event::Cut if trial.standing.stretch == 2 => {
                 let away = time - trial.standing.last_home;

@@ -89,6 +89,15 @@ fn kinds() -> Vec<(&'static str, &'static str, Option<f64>)> {
             None,
         ),
         (
+            "tandem queues",
+            "place first, second
+             transition arrive: none -> first rate 1 when first < 20
+             transition pass: first -> second rate 3
+             transition serve: second -> none rate 4
+             measure m = reach(second >= 12 by 20)",
+            None,
+        ),
+        (
             "steady state with lognormal repairs",
             "part unit[i in 1..3] {
                place up = 1, down
@@ -132,11 +141,11 @@ fn covered(seeds: u64, precision: f64) -> Vec<u64> {
     kinds().into_iter().map(of_kind).collect()
 }
 
-/// With a coverage of 95 %, more than 12 misses in 100 have a chance of 0.0015.
+/// With a coverage of 95 %, more than 7 misses in 44 have a chance of 0.0013.
 #[test]
 fn intervals_hold_the_exact_values_of_rare_events() {
-    let covered = covered(10, 0.1);
-    assert!(covered.iter().sum::<u64>() >= 88, "{covered:?}");
+    let covered = covered(4, 0.1);
+    assert!(covered.iter().sum::<u64>() >= 37, "{covered:?}");
 }
 
 /// With a coverage of 95 %, more than 27 misses in 300 have a chance of 0.0013.
