@@ -300,7 +300,7 @@ impl<'a> UnitSolver<'a> {
             |estimates: &Estimates| stopping_rule.error_ratio(known_values(estimates));
         let as_one = |submodel: usize, query: QueryId| {
             let query = queries[submodel][query.index()];
-            let unit = steps::unit(&self.analysis.dependencies, &[Vertex::Query(query)]);
+            let unit = steps::unit_of(&self.analysis.dependencies, &[query]);
             let Extract { prepared, origin } = self.as_one(&unit);
             SimulatedSubmodel {
                 prepared: prepared.clone(),

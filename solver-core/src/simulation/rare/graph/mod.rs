@@ -20,7 +20,7 @@ use crate::Budget;
 use crate::compile::{Compiled, CompiledReward};
 use crate::state_space::OverApproximation;
 
-const MOST_BYTES: usize = 32 << 20;
+const MOST_BYTES: usize = 64 << 20;
 
 pub(super) struct Rule {
     pub lowered: LoweredTransition<Compiled>,

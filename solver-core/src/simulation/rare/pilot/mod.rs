@@ -133,6 +133,7 @@ impl Pilot<'_> {
         }
         if target.is_passage_time() {
             self.splitting.home = self.splitting.cells.usual_class();
+            self.replicate(2, 4 * LONGEST_TO_A_HORIZON)?;
         }
         let mut left = work.max(LEAST_MAIN_TRIALS * self.splitting.work) as f64;
         let (mut visits, mut given, mut before) = (FIRST_VISITS, 0.0, f64::INFINITY);
@@ -173,7 +174,8 @@ impl Pilot<'_> {
         self.conclude(resolution)
     }
 
-    /// False if they take more work than `limit`. What was counted until then still holds.
+    /// False if they take more work than `limit`. What was counted until then still holds. They
+    /// stop once the horizon is known to be too short.
     fn replicate(&mut self, count: u64, limit: u64) -> Result<bool, Stop> {
         let end = self.splitting.effort() + limit;
         for _ in 0..count {
@@ -183,6 +185,9 @@ impl Pilot<'_> {
                 Err(Stop::OutOfWork) => return Ok(false),
                 other => other?,
             };
+            if self.splitting.lingers {
+                break;
+            }
         }
         Ok(true)
     }

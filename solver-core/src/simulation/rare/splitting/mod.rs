@@ -189,6 +189,8 @@ impl<'a> Splitting<'a> {
         (trial.now, trial.residue) = (time, if time == trial.now { trial.residue } else { 0.0 });
         if self.is_home(trial) {
             trial.standing.last_home = time;
+        } else if let Some(horizon) = self.target.horizon {
+            self.lingers |= time - trial.standing.last_home > LINGERING * horizon;
         }
         match event {
             Event::Race => self.draw(trial, &node, &node.edges[..node.racing], node.total),
@@ -204,9 +206,7 @@ impl<'a> Splitting<'a> {
                 self.draw_now(trial, &node, edges)
             }
             Event::Cut if trial.standing.stretch == 2 => {
-                let away = time - trial.standing.last_home;
-                self.lingers |= (self.target.horizon)
-                    .is_some_and(|horizon| node.edges.is_empty() || away > LINGERING * horizon);
+                self.lingers |= self.target.horizon.is_some() && node.edges.is_empty();
                 Ok(self.end(trial, self.last_score(&node)))
             }
             Event::Cut | Event::Stage => {
