@@ -1,17 +1,17 @@
 //! The entities that can affect a measure: its own, and their ancestors in the phases' graphs.
 //!
 //! Influence only goes forward in time. If X sends to Y in the first phase alone, and W to X in the
-//! second alone, then W is no ancestor of Y. A timeline that is not fixed counts as one stage, in
-//! which every relation holds.
+//! second alone, then W is no ancestor of Y. The entities that the timeline depends on are
+//! ancestors of all.
 
 use std::collections::BinaryHeap;
 
 use hashbrown::HashMap;
 use phasework_model::ids::{EntityId, TransitionId};
 
-use super::activity::{ActivityAnalysis, Constants};
+use super::activity::Constants;
 use super::ownership::{Ownership, sorted};
-use super::timeline::{FixedTimeline, MAX_STAGES};
+use super::timeline::Timeline;
 
 /// For each entity, the other end of each of its relations, and the transition that makes it.
 type Neighbours = HashMap<EntityId, Vec<(EntityId, TransitionId)>>;
@@ -25,6 +25,8 @@ pub(crate) struct Ancestry<'a> {
     /// For each activity, its stages in order.
     stages_of: Vec<Vec<usize>>,
     last_stage: usize,
+    steering: Vec<EntityId>,
+    pub has_fixed_timeline: bool,
 }
 
 /// Some entities with all that can affect them, as one net.
@@ -43,15 +45,12 @@ impl<'a> Ancestry<'a> {
         let mut linking = ownership.transitions_of_all(entities);
         linking.retain(|id| !ownership.links[id.index()].is_empty());
         let places = ownership.timeline_for(&[], &linking, &[]);
-        let timeline = FixedTimeline::unroll(ownership, places, constants).ok();
+        let timeline = Timeline::new(ownership, places, constants);
+        let (activities, activity_of) = timeline.activities(ownership, &linking, constants);
         let (live, activity_of): (Vec<Vec<TransitionId>>, _) =
-            match timeline.filter(|it| (1..MAX_STAGES).contains(&it.stages.len())) {
-                Some(timeline) => {
-                    let (activities, activity_of) =
-                        ActivityAnalysis::new(ownership, &linking, constants).along(&timeline);
-                    (activities.into_iter().map(|activity| activity.live).collect(), activity_of)
-                }
-                None => (vec![linking.clone()], vec![0]),
+            match timeline.is_cut_short() || activity_of.is_empty() {
+                true => (vec![linking.clone()], vec![0]),
+                false => (activities.into_iter().map(|it| it.live).collect(), activity_of),
             };
         let mut stages_of = vec![Vec::new(); live.len()];
         activity_of.iter().enumerate().for_each(|(stage, it)| stages_of[*it].push(stage));
@@ -69,19 +68,28 @@ impl<'a> Ancestry<'a> {
             }
         }
         let last_stage = activity_of.len() - 1;
-        Self { ownership, senders, receivers, activities_of, stages_of, last_stage }
+        let (steering, has_fixed_timeline) = (ownership.steering(), timeline.fixed().is_some());
+        Self {
+            ownership,
+            senders,
+            receivers,
+            activities_of,
+            stages_of,
+            last_stage,
+            steering,
+            has_fixed_timeline,
+        }
     }
 
     /// `None` if they are more than `most`.
     pub fn of(&self, read: &[EntityId], most: usize) -> Option<Ancestors> {
         crate::cancellation::checkpoint();
-        if read.len() > most {
+        if read.len().max(self.steering.len()) > most {
             return None;
         }
-        let steering = self.ownership.timeline_reads.iter().map(|(id, _)| id);
         // For each entity, the last stage in which it matters.
         let mut until: HashMap<EntityId, usize> =
-            read.iter().chain(steering).map(|id| (*id, self.last_stage)).collect();
+            read.iter().chain(&self.steering).map(|id| (*id, self.last_stage)).collect();
         let mut pending: BinaryHeap<_> = until.iter().map(|(id, stage)| (*stage, *id)).collect();
         let mut is_complete = true;
         while let Some((stage, entity)) = pending.pop() {
@@ -136,6 +144,9 @@ impl<'a> Ancestry<'a> {
                 let sends = self.earliest(*transition, stage);
                 pending.extend(sends.map(|sends| std::cmp::Reverse((sends, *receiver))));
             }
+        }
+        if let Some(stage) = self.steering.iter().filter_map(|id| reached.get(id).copied()).min() {
+            self.senders.keys().for_each(|id| _ = reached.entry(*id).or_insert(stage));
         }
     }
 

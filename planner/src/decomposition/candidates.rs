@@ -159,6 +159,10 @@ impl<'a> Rounds<'a> {
         if self.settings.engine == Engine::Numeric {
             return self.settings.max_states;
         }
+        // Paths split less where the timeline is not fixed, so they are less of an alternative.
+        if !self.ancestry.has_fixed_timeline && alike.len() <= FEW {
+            return MAX_MERGED_STATES.min(self.settings.max_states);
+        }
         let key = |it: &Candidate| it.bound(self.ownership, self.constants).key();
         let shares = match alike {
             [first, .., last] if alike.len() > FEW && key(first) != key(last) => alike.len(),

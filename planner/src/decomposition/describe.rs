@@ -9,14 +9,14 @@ use phasework_model::request::Settings;
 use phasework_model::results::{ConnectionPlan, PhasePlan, Plan, Relation, Role};
 
 use super::ModelAnalysis;
-use super::activity::{ActivityAnalysis, Constants};
+use super::activity::Constants;
 use super::choices::{ChoiceWriter, SolvedNet};
 use super::cuts::Cuts;
 use super::dependencies::Vertex;
 use super::ownership::{LinkKind, Ownership, sorted};
 use super::steps::Unit;
 use super::task_list::{Attempts, PlanWriter};
-use super::timeline::FixedTimeline;
+use super::timeline::Timeline;
 
 /// What the one graph of a model without phases is called.
 const ONLY_PHASE: &str = "always";
@@ -32,7 +32,7 @@ pub(crate) fn describe(
 ) -> (Plan, Cuts) {
     let ownership = &analysis.ownership;
     let constants: Constants<'_> = &|roots| values(&ownership.net, roots);
-    let layout = analysis.layout(settings, constants);
+    let layout = analysis.layout(settings);
     let connections = connections(analysis);
     let tie = if settings.whole { "the model is solved whole" } else { "`before end` reads all" };
     let tie: Arc<str> = layout.note.as_deref().unwrap_or(tie).into();
@@ -121,22 +121,11 @@ fn linking_transitions(ownership: &Ownership, constants: Constants<'_>) -> Vec<V
     let all = (0..ownership.links.len()).map(TransitionId::new);
     let linking: Vec<TransitionId> =
         all.filter(|id| !ownership.links[id.index()].is_empty()).collect();
-    let mut analysis = ActivityAnalysis::new(ownership, &linking, constants);
-    let phases = &ownership.net.phases;
-    let mut live = vec![Vec::new(); phases.len().max(1)];
-    match FixedTimeline::unroll(ownership, ownership.timeline_for(&[], &linking, &[]), constants) {
-        Ok(timeline) => {
-            let (activities, activity_of) = analysis.along(&timeline);
-            let stages = timeline.stages.iter().map(|stage| stage.phase.map_or(0, PhaseId::index));
-            for (phase, activity) in sorted(stages.zip(activity_of)) {
-                live[phase].extend(&activities[activity].live);
-            }
-        }
-        Err(_) => {
-            for (running, live) in live.iter_mut().take(phases.len()).enumerate() {
-                *live = analysis.activity(ownership.net.tokens_during(Some(running))).live;
-            }
-        }
+    let mut live = vec![Vec::new(); ownership.net.phases.len().max(1)];
+    let timeline = Timeline::new(ownership, ownership.timeline_for(&[], &linking, &[]), constants);
+    let (activities, activity_of) = timeline.activities(ownership, &linking, constants);
+    for (phase, activity) in timeline.with_phases(&activity_of) {
+        live[phase.map_or(0, PhaseId::index)].extend(&activities[activity].live);
     }
     live.into_iter().map(sorted).collect()
 }

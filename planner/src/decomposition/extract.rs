@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use phasework_model::expr::{Exprs, Node};
 use phasework_model::ids::{EntityId, ExprId, ParamId, PlaceId, QueryId, TransitionId};
-use phasework_model::net::{Case, Form, Phase, Submodel, Timing, Transition};
+use phasework_model::net::{Case, Form, NetArc, Phase, Submodel, Timing, Transition};
 use phasework_solver_core::task::Prepared;
 
 use super::ownership::{Holder, Ownership, sorted, taken_or_set};
@@ -18,6 +18,9 @@ pub(crate) struct Selection<'a> {
     /// The timeline's places, and any more that are wanted.
     pub places: Vec<PlaceId>,
     pub transitions: &'a [TransitionId],
+    /// The changers that another submodel fires, in order. Each gets a stand-in with its arcs to
+    /// the entities' places.
+    pub followed: &'a [TransitionId],
     /// Further transitions to give a stand-in that never fires, as any that is only named gets.
     pub named: Vec<TransitionId>,
     pub queries: &'a [QueryId],
@@ -75,22 +78,28 @@ impl Extract {
 pub(crate) fn cut(ownership: &Ownership, selection: Selection<'_>) -> (Submodel, SubmodelOrigin) {
     crate::cancellation::checkpoint();
     let net = &ownership.net;
-    let Selection { entities, mut places, transitions, mut named, queries, exprs } = selection;
+    let Selection { entities, mut places, transitions, followed, mut named, queries, exprs } =
+        selection;
     let queries = sorted(queries.iter().copied());
     let timers = net.phases.iter().map(|phase| phase.transition);
+    let timers = timers.filter(|id| followed.binary_search(id).is_err());
     let firing = sorted(transitions.iter().copied().chain(timers));
-    places.extend(entities.iter().flat_map(|entity| &ownership.places_of[entity.index()]));
+    let held = sorted(entities.iter().flat_map(|id| &ownership.places_of[id.index()]).copied());
+    places.extend(&held);
     let own = sorted(places.iter().copied());
     for id in transitions {
         places.extend(taken_or_set(&net[*id]));
         places.extend(&ownership.reads[id.index()]);
     }
+    let arcs = followed.iter().flat_map(|id| &net[*id].cases).flat_map(Case::arcs);
+    let arcs = arcs.filter(|arc| held.binary_search(&arc.place).is_ok());
+    places.extend(net.exprs.places_read(arcs.map(|arc| arc.count)));
     places.extend(queries.iter().flat_map(|query| ownership.places_observed(*query)));
     places.extend(net.exprs.places_read(exprs.iter().copied()));
     places.retain(|place| ownership.holders[place.index()] != Holder::Constant);
     named.extend(firing.iter().flat_map(|id| ownership.net[*id].timing.restart_on()));
     named.extend(queries.iter().filter_map(|query| net[*query].form.transition()));
-    named.extend(&firing);
+    named.extend(firing.iter().chain(followed));
 
     let (places, transitions) = (sorted(places), sorted(named));
     let origin = SubmodelOrigin { places, transitions, queries, ..Default::default() };
@@ -99,6 +108,9 @@ pub(crate) fn cut(ownership: &Ownership, selection: Selection<'_>) -> (Submodel,
     for id in copier.origin.transitions.clone() {
         submodel.transitions.push(
             match (firing.binary_search(&id), ownership.owners[id.index()]) {
+                (Err(_), _) if followed.binary_search(&id).is_ok() => {
+                    copier.followed(&net[id], &held)
+                }
                 (Err(_), _) => copier.stand_in(&net[id]),
                 (Ok(_), None) => copier.transition(&net[id], Some(&own)),
                 (Ok(_), Some(_)) => copier.transition(&net[id], None),
@@ -176,6 +188,23 @@ impl Copier<'_> {
         }
         copy.map_exprs(|id| self.expr(id));
         copy
+    }
+
+    fn followed(&mut self, original: &Transition, targets: &[PlaceId]) -> Transition {
+        let mut arcs = |all: &[NetArc]| -> Vec<NetArc> {
+            let own = all.iter().filter(|arc| targets.binary_search(&arc.place).is_ok());
+            own.map(|arc| NetArc {
+                place: self.origin.place(arc.place),
+                count: self.expr(arc.count),
+            })
+            .collect()
+        };
+        let case = |case: &Case| Case {
+            probability: None,
+            outputs: arcs(&case.outputs),
+            assignments: arcs(&case.assignments),
+        };
+        Transition { cases: original.cases.iter().map(case).collect(), ..self.stand_in(original) }
     }
 
     fn stand_in(&mut self, original: &Transition) -> Transition {

@@ -48,6 +48,11 @@ impl Digraph {
         Self::new(self.len(), self.edges().filter(|(from, _)| !is_cut(*from)))
     }
 
+    /// The graph with edges from one node to all the others.
+    pub fn with_source(&self, source: usize) -> Self {
+        Self::new(self.len(), self.edges().chain((0..self.len()).map(|node| (source, node))))
+    }
+
     pub fn is_on_cycle(&self, order: &Condensation, node: usize) -> bool {
         order.components[order.component_of[node]].len() > 1
             || self.neighbours(node, Outgoing).any(|next| next == node)

@@ -15,6 +15,7 @@ mod graph;
 pub(crate) mod overrides;
 pub(crate) mod ownership;
 mod races;
+mod random_timeline;
 pub(crate) mod scripts;
 pub(crate) mod split;
 pub(crate) mod stage_graph;
@@ -29,11 +30,9 @@ use phasework_model::ids::{EntityId, MeasureId, QueryId};
 use phasework_model::net::Net;
 use phasework_model::request::{Algorithm, Conduit, Engine, Settings};
 
-use activity::Constants;
 use dependencies::{Dependencies, Vertex};
 use ownership::Ownership;
 use steps::SolutionStep;
-use timeline::FixedTimeline;
 
 /// What is planned once for a net, and shared by all the points that flatten to it.
 #[derive(Debug)]
@@ -101,18 +100,12 @@ impl ModelAnalysis {
         ownership::sorted(observed.chain(used.iter().filter_map(|item| declarer(*item))))
     }
 
-    pub fn layout(&self, settings: &Settings, constants: Constants<'_>) -> SolutionOrder<'_> {
+    pub fn layout(&self, settings: &Settings) -> SolutionOrder<'_> {
         let plain = settings.whole || self.ownership.names.len() <= 1;
-        let note = if plain {
-            None
-        } else if self.keeps_all_places {
-            Some("the entities are solved as one, since a saved state is a distribution over all of them".to_owned())
-        } else {
-            let places = self.ownership.timeline_for(&[], &[], &[]);
-            FixedTimeline::unroll(&self.ownership, places, constants)
-                .err()
-                .map(split::shared_history)
-        };
+        let note = (!plain && self.keeps_all_places).then(|| {
+            "the entities are solved as one, since a saved state is a distribution over all of them"
+                .to_owned()
+        });
         let together = plain || note.is_some();
         let steps = self.steps[usize::from(together)].get_or_init(|| {
             let mut goals: Vec<Vertex> =

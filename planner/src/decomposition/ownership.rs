@@ -4,7 +4,7 @@
 use hashbrown::{HashMap, HashSet};
 use phasework_model::expr::Node;
 use phasework_model::ids::{EntityId, MeasureId, PhaseId, PlaceId, QueryId, TransitionId};
-use phasework_model::net::{Net, Transition};
+use phasework_model::net::{Net, NetArc, Transition};
 
 use super::overrides::{Overrides, Pair};
 
@@ -54,6 +54,8 @@ pub(crate) struct Ownership {
     pub transitions_of: Vec<Vec<TransitionId>>,
     /// The entities that the timeline depends on, each with the reason.
     pub timeline_reads: Vec<(EntityId, String)>,
+    /// The transitions that change the timeline's places, in order.
+    pub changers: Vec<TransitionId>,
     pub overrides: Overrides,
 }
 
@@ -89,7 +91,19 @@ impl Ownership {
         ownership.assign_owners(&is_phase);
         ownership.links = (0..is_phase.len()).map(|t| ownership.links_of(t)).collect();
         ownership.timeline_reads = ownership.find_timeline_reads();
+        let Self { net, .. } = &ownership;
+        let changes = |id: &TransitionId| net[*id].arcs().any(|it| net[it.place].entity.is_none());
+        ownership.changers = (0..is_phase.len()).map(TransitionId::new).filter(changes).collect();
         ownership
+    }
+
+    pub fn is_changer(&self, transition: TransitionId) -> bool {
+        self.changers.binary_search(&transition).is_ok()
+    }
+
+    /// The entities that the timeline depends on, in order.
+    pub fn steering(&self) -> Vec<EntityId> {
+        sorted(self.timeline_reads.iter().map(|(id, _)| *id))
     }
 
     pub fn entity_of(&self, place: PlaceId) -> Option<EntityId> {
@@ -247,11 +261,24 @@ impl Ownership {
         links
     }
 
+    /// What a phase's timer reads, unless only to set a place of the same entity.
+    fn read_for_others(&self, timer: &Transition) -> Vec<PlaceId> {
+        let (exprs, mut roots) = (&self.net.exprs, timer.timing.exprs());
+        roots.push(timer.guard);
+        roots.extend(timer.cases.iter().filter_map(|case| case.probability));
+        let foreign = |arc: &NetArc| {
+            let (read, own) = (exprs.places_read([arc.count]), self.entity_of(arc.place));
+            read.into_iter().filter(move |place| self.entity_of(*place) != own)
+        };
+        let varying = timer.arcs().filter(|arc| self.varies[arc.count.index()]);
+        sorted(exprs.places_read(roots).into_iter().chain(varying.flat_map(foreign)))
+    }
+
     fn find_timeline_reads(&self) -> Vec<(EntityId, String)> {
         let (net, mut found) = (&self.net, Vec::new());
         for phase in &net.phases {
             let name = &net[phase.place].name;
-            for place in &self.reads[phase.transition.index()] {
+            for place in &self.read_for_others(&net[phase.transition]) {
                 let reason = |id| (id, format!("phase {name} reads {}", net[*place].name));
                 found.extend(self.entity_of(*place).map(reason));
             }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use hashbrown::HashMap;
 use phasework_model::ids::{EntityId, PlaceId};
 use phasework_solver_core::simulation::job::{
-    self as script, Channel, Export, Import, PathSource, Script,
+    self as script, Channel, Export, Import, PathSource, PhaseSource, Script,
 };
 use phasework_solver_core::task::Prepared;
 
@@ -77,13 +77,17 @@ impl ScriptWriter<'_> {
         let entities = &decomposition.entities_of(group_stages);
         let owned = members.iter().flat_map(|it| decomposition.transitions_of(ownership, *it));
         let (transitions, queries) = (&sorted(owned), &decomposition.queries_of(group_stages));
-        let (mut places, mut named) = (decomposition.timeline.places.clone(), Vec::new());
+        let (mut places, mut named) = (decomposition.timeline.places().to_vec(), Vec::new());
         let transfers = |at| decomposition.imports(at).chain(decomposition.exports(at));
         for (_, channel) in group_stages.iter().copied().flat_map(transfers) {
             places.extend(channel.delivered.iter().chain(&channel.watched));
             named.extend(&channel.fired);
         }
-        let selection = Selection { entities, places, transitions, named, queries, exprs: &[] };
+        let changers = decomposition.timeline.random().map_or(&[][..], |_| &ownership.changers);
+        let followed = changers.iter().copied().filter(|id| transitions.binary_search(id).is_err());
+        let followed = &Vec::from_iter(followed);
+        let selection =
+            Selection { entities, places, transitions, followed, named, queries, exprs: &[] };
         let (submodel, origin) = extract::cut(ownership, selection);
 
         let mut spans: BTreeMap<usize, [GroupStageId; 2]> = BTreeMap::new();
@@ -96,13 +100,16 @@ impl ScriptWriter<'_> {
         let script = Script {
             members: spans.into_iter().map(member).collect(),
             group_stages: self.group_stages(&members, &origin),
-            timeline: local_places(&origin, &decomposition.timeline.places),
+            timeline: local_places(&origin, decomposition.timeline.places()),
+            changers: changers.iter().map(|id| origin.transition(*id)).collect(),
             ranks: origin.transitions.iter().map(|id| id.0).collect(),
             until: decomposition.until.map(|_| origin.inputs.len() as u32),
             ports: self.filled,
         };
         let label = match entities[..] {
-            [] => "measures across entities".to_owned(),
+            [] if members.last() != decomposition.entity_set.timeline.as_ref() => {
+                "measures across entities".to_owned()
+            }
             _ => ownership.label(entities),
         };
         let prepared = Prepared::with_data(&label, submodel, &script);
@@ -170,9 +177,24 @@ impl ScriptWriter<'_> {
                 stream: stream(ownership, &decomposition.entities_of(&[own]), own.stage),
                 imports,
                 exports,
+                phases: self.phase_source(own),
             });
         }
         written
+    }
+
+    fn phase_source(&self, own: GroupStageId) -> PhaseSource {
+        let decomposition = self.decomposition;
+        let Some(timeline) = decomposition.timeline.random() else { return PhaseSource::Fixed };
+        let Some(leader) = decomposition.stage_graph(own.stage).leader else {
+            return PhaseSource::Endless;
+        };
+        match decomposition.imports(own).position(|(from, _)| from.group == leader) {
+            Some(import) => PhaseSource::Follows { import: import as u32 },
+            None => {
+                PhaseSource::Leads { successors: timeline.stages[own.stage].successors.clone() }
+            }
+        }
     }
 
     fn read(&mut self, content: Content) -> u32 {

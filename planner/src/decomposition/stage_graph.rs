@@ -11,9 +11,11 @@ use phasework_solver_core::simulation::job::Channel;
 use super::activity::Activity;
 use super::graph::{Condensation, Digraph};
 use super::ownership::{LinkKind, Ownership, sorted};
+use super::random_timeline::leader::Steering;
 use super::{averaging, races};
 
-/// An entity, or an observer: it has no entity, and computes queries that read several.
+/// An entity; or an observer, which computes queries that read several; or a timeline that is not
+/// fixed.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct StageMember {
     pub entity: Option<EntityId>,
@@ -26,14 +28,19 @@ pub(crate) struct StageMember {
 pub(crate) struct EntitySet {
     /// The entities in order, then the observers.
     pub members: Vec<StageMember>,
+    /// The last member, if it stands for the timeline. It owns the changers.
+    pub timeline: Option<usize>,
     position: HashMap<EntityId, usize>,
 }
 
 impl EntitySet {
-    pub fn new(members: Vec<StageMember>) -> Self {
+    pub fn new(mut members: Vec<StageMember>, timeline: Option<StageMember>) -> Self {
+        let position = timeline.is_some().then_some(members.len());
+        members.extend(timeline);
+        let timeline = position;
         let entities = members.iter().map_while(|member| member.entity);
         let position = entities.zip(0..).collect();
-        Self { members, position }
+        Self { members, timeline, position }
     }
 
     pub fn position(&self, entity: EntityId) -> Option<usize> {
@@ -41,7 +48,8 @@ impl EntitySet {
     }
 
     pub fn owner(&self, ownership: &Ownership, transition: TransitionId) -> Option<usize> {
-        self.position(ownership.owners[transition.index()]?)
+        let timeline = self.timeline.filter(|_| ownership.is_changer(transition));
+        timeline.or_else(|| self.position(ownership.owners[transition.index()]?))
     }
 
     pub fn holder(&self, ownership: &Ownership, place: PlaceId) -> Option<usize> {
@@ -82,6 +90,8 @@ pub(crate) struct StageGraph {
     /// Senders before their receivers, unless cycles are iterated.
     pub groups: Vec<EntityGroup>,
     pub group_of: Vec<usize>,
+    /// The group that changes the phase for all the others, and so sends to each.
+    pub leader: Option<usize>,
 }
 
 /// Two members that cannot be solved apart.
@@ -97,11 +107,22 @@ impl StageGraph {
         activity: &Activity,
         splitting: Splitting,
         settings: &Settings,
+        steering: Option<Steering<'_>>,
     ) -> Self {
         let owned = |id: &TransitionId| Some((*id, entity_set.owner(ownership, *id)?));
         let live: Vec<(TransitionId, usize)> = activity.live.iter().filter_map(owned).collect();
+        let is_changer = |id: TransitionId| steering.is_some() && ownership.is_changer(id);
+        let (changers, others): (Vec<_>, Vec<_>) = live.iter().partition(|it| is_changer(it.0));
+        let steering = steering.filter(|_| !changers.is_empty());
         let (mut relations, mut merges) = (Vec::new(), Vec::new());
         let mut ordering = Vec::new();
+        for (steering, (id, _)) in steering.iter().cycle().zip(changers) {
+            for (place, to) in steering.tie(ownership, entity_set, id, &mut merges) {
+                let Some(from) = entity_set.holder(ownership, place) else { continue };
+                relations.push((from, to, LinkKind::State(place)));
+                ordering.push((from, to));
+            }
+        }
         for group in &ownership.overrides.merges {
             let members = Vec::from_iter(group.iter().filter_map(|id| entity_set.position(*id)));
             merges.extend(members.windows(2).map(|pair| Merge {
@@ -109,12 +130,16 @@ impl StageGraph {
                 reason: "the plan file merges them".to_owned(),
             }));
         }
-        for (id, _) in &live {
+        for (id, _) in &others {
             let name = &ownership.net[*id].name;
             let averages = LazyCell::new(|| averaging::terms(ownership, *id).is_some());
             for link in &ownership.links[id.index()] {
                 let ends = entity_set.position(link.from).zip(entity_set.position(link.to));
                 let Some((from, to)) = ends else { continue };
+                // Every group hears of a changer's firing.
+                if matches!(link.kind, LinkKind::Restart(source) if is_changer(source)) {
+                    continue;
+                }
                 relations.push((from, to, link.kind));
                 let rule = ownership.overrides.rule(settings, (link.from, link.to));
                 if splitting != Splitting::IteratedMeans || rule.cycles != Cycles::Iterate {
@@ -145,6 +170,7 @@ impl StageGraph {
         }
 
         let mut graph = Digraph::new(entity_set.members.len(), ordering);
+        let prompt = Vec::from_iter(activity.prompt.iter().copied().filter(|id| !is_changer(*id)));
         let mut joined = 0;
         let order = loop {
             for Merge { members: [a, b], .. } in &merges[joined..] {
@@ -152,20 +178,32 @@ impl StageGraph {
                 graph.add(*b, *a);
             }
             joined = merges.len();
-            let order = graph.condense();
+            let order = match steering {
+                Some(steering) => graph.with_source(steering.member).condense(),
+                None => graph.condense(),
+            };
             if splitting == Splitting::Paths && !relations.is_empty() {
-                let prompt = &activity.prompt;
-                merges.extend(races::find(ownership, entity_set, &live, prompt, &graph, &order));
+                merges.extend(races::find(ownership, entity_set, &others, &prompt, &graph, &order));
+            }
+            if let Some(steering) = steering {
+                merges.extend(steering.races(ownership, activity, &others, &order.component_of));
             }
             if merges.len() == joined {
                 break order;
             }
         };
-        Self::assemble(order, &live, &relations, merges)
+        let leader = steering.map(|steering| order.component_of[steering.member]);
+        let reason = steering.map(|it| it.reason(ownership, entity_set, &order, &merges));
+        let mut graph = Self::assemble(order, leader, &live, &relations, merges);
+        if let Some(leader) = leader {
+            graph.groups[leader].reason = reason;
+        }
+        graph
     }
 
     fn assemble(
         order: Condensation,
+        leader: Option<usize>,
         live: &[(TransitionId, usize)],
         relations: &[(usize, usize, LinkKind)],
         merges: Vec<Merge>,
@@ -176,6 +214,10 @@ impl StageGraph {
         live.iter().for_each(|(id, owner)| groups[group_of[*owner]].live.push(*id));
 
         let mut channels: BTreeMap<(usize, usize), Channel> = BTreeMap::new();
+        if let Some(leader) = leader {
+            let followers = (0..groups.len()).filter(|group| *group != leader);
+            channels.extend(followers.map(|group| ((leader, group), Channel::default())));
+        }
         for (from, to, kind) in
             relations.iter().filter(|(from, to, _)| group_of[*from] != group_of[*to])
         {
@@ -196,6 +238,6 @@ impl StageGraph {
         for merge in merges {
             groups[group_of[merge.members[0]]].reason.get_or_insert(merge.reason);
         }
-        Self { groups, group_of }
+        Self { groups, group_of, leader }
     }
 }

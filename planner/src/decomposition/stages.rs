@@ -7,7 +7,7 @@ use phasework_solver_core::simulation::job::Channel;
 use super::algorithms::TaskPlan;
 use super::ownership::{Ownership, sorted};
 use super::stage_graph::{EntityGroup, EntitySet, Splitting, StageGraph};
-use super::timeline::FixedTimeline;
+use super::timeline::{FixedTimeline, Timeline};
 
 /// Ordered by stage, and within a stage senders first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -37,7 +37,7 @@ impl<T> std::ops::IndexMut<GroupStageId> for PerGroupStage<T> {
 #[derive(Debug)]
 pub(crate) struct Decomposition {
     pub entity_set: EntitySet,
-    pub timeline: FixedTimeline,
+    pub timeline: Timeline,
     pub splitting: Splitting,
     /// Where a timeline that does not end is cut off.
     pub until: Option<f64>,
@@ -52,6 +52,33 @@ pub(crate) struct Decomposition {
 }
 
 impl Decomposition {
+    /// Without tasks. The graphs come with the one that each stage has.
+    pub fn new(
+        entity_set: EntitySet,
+        timeline: Timeline,
+        splitting: Splitting,
+        until: Option<f64>,
+        (stage_graphs, stage_graph_of): (Vec<StageGraph>, Vec<usize>),
+    ) -> Self {
+        let (needed, tasks, notes) = Default::default();
+        Self {
+            entity_set,
+            timeline,
+            splitting,
+            until,
+            stage_graphs,
+            stage_graph_of,
+            needed,
+            tasks,
+            notes,
+        }
+    }
+
+    /// That of entities which pass means.
+    pub fn fixed_timeline(&self) -> &FixedTimeline {
+        self.timeline.fixed().expect("means pass only on a fixed timeline")
+    }
+
     pub fn find_needed(&mut self) {
         let (mut needed, mut pending) = (self.per_group_stage(false), self.final_group_stages());
         while let Some(group_stage) = pending.pop() {
@@ -80,7 +107,7 @@ impl Decomposition {
         PerGroupStage((0..self.stages()).map(of_stage).collect())
     }
 
-    fn stage_graph(&self, stage: usize) -> &StageGraph {
+    pub fn stage_graph(&self, stage: usize) -> &StageGraph {
         &self.stage_graphs[self.stage_graph_of[stage]]
     }
 
@@ -171,6 +198,16 @@ impl Decomposition {
         members.filter_map(|member| self.entity_set.members[member].entity).collect()
     }
 
+    /// What some group stages are called.
+    pub fn label(&self, ownership: &Ownership, group_stages: &[GroupStageId]) -> String {
+        let entities = self.entities_of(group_stages);
+        let members = self.members_of(group_stages);
+        match entities.is_empty() && members.last() != self.entity_set.timeline.as_ref() {
+            true => "measures".to_owned(),
+            false => ownership.label(&entities),
+        }
+    }
+
     /// Member by member.
     pub fn queries_of(&self, group_stages: &[GroupStageId]) -> Vec<QueryId> {
         let members = self.members_of(group_stages).into_iter();
@@ -179,24 +216,31 @@ impl Decomposition {
 
     /// Phase by phase, the entities that are solved as one, and why.
     pub fn merges(&self) -> impl Iterator<Item = (Option<PhaseId>, Vec<EntityId>, &str)> {
-        let phases = self.timeline.stages.iter().map(|stage| stage.phase);
-        sorted(phases.zip(&self.stage_graph_of)).into_iter().flat_map(move |(phase, graph)| {
-            self.stage_graphs[*graph].groups.iter().filter_map(move |group| {
-                let members = group.members.iter().map(|member| &self.entity_set.members[*member]);
-                let entities: Vec<EntityId> = members.filter_map(|member| member.entity).collect();
-                (entities.len() > 1).then_some((phase, entities, group.why_one()))
-            })
-        })
+        self.timeline.with_phases(&self.stage_graph_of).into_iter().flat_map(
+            move |(phase, graph)| {
+                self.stage_graphs[graph].groups.iter().filter_map(move |group| {
+                    let members =
+                        group.members.iter().map(|member| &self.entity_set.members[*member]);
+                    let entities: Vec<EntityId> =
+                        members.filter_map(|member| member.entity).collect();
+                    (entities.len() > 1).then_some((phase, entities, group.why_one()))
+                })
+            },
+        )
     }
 
     /// A member's transitions that are live in any stage.
     pub fn transitions_of(&self, ownership: &Ownership, member: usize) -> Vec<TransitionId> {
-        let Some(entity) = self.entity_set.members[member].entity else { return Vec::new() };
-        let is_live = |id: &TransitionId| {
-            self.stage_graphs.iter().any(|stage_graph| {
-                stage_graph.groups[stage_graph.group_of[member]].live.binary_search(id).is_ok()
-            })
+        let all = match self.entity_set.members[member].entity {
+            Some(entity) => &ownership.transitions_of[entity.index()],
+            None => &ownership.changers,
         };
-        ownership.transitions_of[entity.index()].iter().copied().filter(is_live).collect()
+        let is_live = |id: &TransitionId| {
+            self.entity_set.owner(ownership, *id) == Some(member)
+                && self.stage_graphs.iter().any(|stage_graph| {
+                    stage_graph.groups[stage_graph.group_of[member]].live.binary_search(id).is_ok()
+                })
+        };
+        all.iter().copied().filter(is_live).collect()
     }
 }

@@ -67,7 +67,13 @@ pub(crate) fn order(
     let rounds = opened.depths(&opened_order, any_solved);
 
     let is_part = |node: usize| {
-        needed[node] && matches!(all.item(node), Vertex::Entity(_) | Vertex::Query(_))
+        needed[node]
+            && match all.item(node) {
+                Vertex::Entity(_) | Vertex::Query(_) => true,
+                // Those that end the phases are then simulated once for all the others.
+                Vertex::Timeline => !ownership.timeline_reads.is_empty(),
+                _ => false,
+            }
     };
     let islands = graph.islands(is_part);
     let island = |node: usize| match all.item(node) {

@@ -191,16 +191,15 @@ impl PlanWriter<'_> {
     }
 
     fn open(&mut self, decomposition: &Decomposition, plan: &TaskPlan, first: usize) {
-        let (ownership, stages) = (self.ownership, &decomposition.timeline.stages);
-        let phase = |at: &GroupStageId| stages[at.stage].phase.map(|id| ownership.phase_name(id));
-        let group = |group_stage: GroupStageId| match &decomposition.entities_of(&[group_stage])[..]
-        {
-            [] => "measures".to_owned(),
-            entities => ownership.label(entities),
+        let ownership = self.ownership;
+        let phases = |at: &GroupStageId| {
+            let phases = decomposition.timeline.phases(at.stage).into_iter().flatten();
+            Vec::from_iter(phases.map(|id| ownership.phase_name(id)))
         };
-        let relation = |(from, to): (GroupStageId, GroupStageId)| match phase(&from) {
-            Some(phase) => format!("{} -> {} ({phase})", group(from), group(to)),
-            None => format!("{} -> {}", group(from), group(to)),
+        let group = |group_stage: GroupStageId| decomposition.label(ownership, &[group_stage]);
+        let relation = |(from, to): (GroupStageId, GroupStageId)| match &phases(&from)[..] {
+            [] => format!("{} -> {}", group(from), group(to)),
+            phases => format!("{} -> {} ({})", group(from), group(to), phases.join(", ")),
         };
         let distinct = |texts: IndexSet<String>| texts.into_iter().collect::<Vec<_>>();
         let imports = |to| decomposition.imports(to).map(move |(from, _)| (from, to));
@@ -210,7 +209,7 @@ impl PlanWriter<'_> {
 
         let mut task = PlannedTask::default();
         task.entities = self.names(&decomposition.entities_of(&plan.group_stages));
-        task.phases = distinct(own().filter_map(phase).map(str::to_owned).collect());
+        task.phases = distinct(own().flat_map(phases).map(str::to_owned).collect());
         task.inputs = distinct(inputs.map(relation).collect());
         task.outputs =
             distinct(plan.sends.iter().copied().flat_map(exports).map(relation).collect());

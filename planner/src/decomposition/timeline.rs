@@ -1,15 +1,88 @@
-//! Unrolls a fixed timeline into stages, one for each occurrence of a phase.
+//! Lays out the timeline as stages. A fixed one has a stage for each occurrence of a phase.
 
-use phasework_model::ids::{PhaseId, PlaceId};
+use phasework_model::ids::{PhaseId, PlaceId, TransitionId};
 use phasework_model::net::{
     CASE_TOLERANCE, Interval, OccurrenceGraph, OccurrenceId, PhaseFiring, Transition,
 };
 
-use super::activity::{Constants, evaluator};
-use super::ownership::Ownership;
+use super::activity::{Activity, ActivityAnalysis, Constants, evaluator};
+use super::ownership::{Ownership, sorted};
+use super::random_timeline::RandomTimeline;
 
 /// A longer timeline counts as endless.
 pub(crate) const MAX_STAGES: usize = 10_000;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Timeline {
+    Fixed(FixedTimeline),
+    Random(RandomTimeline),
+}
+
+impl Timeline {
+    pub fn new(ownership: &Ownership, places: Vec<PlaceId>, constants: Constants<'_>) -> Self {
+        match FixedTimeline::unroll(ownership, places.clone(), constants) {
+            Ok(fixed) => Self::Fixed(fixed),
+            Err(why) => Self::Random(RandomTimeline::new(ownership, places, why, constants)),
+        }
+    }
+
+    pub fn fixed(&self) -> Option<&FixedTimeline> {
+        if let Self::Fixed(fixed) = self { Some(fixed) } else { None }
+    }
+
+    pub fn random(&self) -> Option<&RandomTimeline> {
+        if let Self::Random(random) = self { Some(random) } else { None }
+    }
+
+    pub fn places(&self) -> &[PlaceId] {
+        match self {
+            Self::Fixed(FixedTimeline { places, .. })
+            | Self::Random(RandomTimeline { places, .. }) => places,
+        }
+    }
+
+    pub fn may_end(&self) -> bool {
+        match self {
+            Self::Fixed(fixed) => fixed.ends(),
+            Self::Random(random) => random.may_end,
+        }
+    }
+
+    /// Whether there is more of it than its stages.
+    pub fn is_cut_short(&self) -> bool {
+        self.fixed().is_some_and(|fixed| fixed.stages.len() == MAX_STAGES)
+    }
+
+    /// Those that may run in a stage. A model without phases has the one phase `None`.
+    pub fn phases(&self, stage: usize) -> Vec<Option<PhaseId>> {
+        match self {
+            Self::Fixed(fixed) => vec![fixed.stages[stage].phase],
+            Self::Random(random) => random.stages[stage].phases.iter().copied().map(Some).collect(),
+        }
+    }
+
+    /// Each phase with the numbers that its stages have, in order and each pair once.
+    pub fn with_phases(&self, numbers: &[usize]) -> Vec<(Option<PhaseId>, usize)> {
+        let pairs = |(stage, number): (usize, &usize)| {
+            let number = *number;
+            self.phases(stage).into_iter().map(move |phase| (phase, number))
+        };
+        sorted(numbers.iter().enumerate().flat_map(pairs))
+    }
+
+    /// The distinct activities of some transitions, and which one each stage has.
+    pub fn activities(
+        &self,
+        ownership: &Ownership,
+        transitions: &[TransitionId],
+        constants: Constants<'_>,
+    ) -> (Vec<Activity>, Vec<usize>) {
+        match self {
+            Self::Fixed(it) => ActivityAnalysis::new(ownership, transitions, constants).along(it),
+            Self::Random(random) => random.activities(ownership, transitions, constants),
+        }
+    }
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Stage {
@@ -36,7 +109,7 @@ pub(crate) struct FixedTimeline {
 
 impl FixedTimeline {
     /// Fails with the reason why the timeline is not fixed.
-    pub fn unroll(
+    fn unroll(
         ownership: &Ownership,
         places: Vec<PlaceId>,
         constants: Constants<'_>,

@@ -133,7 +133,7 @@ impl<'a> PointProblem<'a> {
         effort: Effort,
     ) -> Result<PointEstimates, Failure> {
         let Self { analysis, leader, settings, executor, .. } = self;
-        let layout = analysis.layout(settings, &|roots| scope.numbers(roots));
+        let layout = analysis.layout(settings);
         let journal = Journal::default();
         if let Some(note) = layout.note {
             journal.note(NoteLevel::Info, note);

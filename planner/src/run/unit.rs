@@ -6,7 +6,7 @@ use futures::future::try_join_all;
 use phasework_model::ids::{EntityId, QueryId};
 use phasework_model::request::{Algorithm, Engine, StateTable};
 use phasework_model::results::NoteLevel;
-use phasework_model::task::Failure;
+use phasework_model::task::{Failure, FailureKind};
 use phasework_solver_core::choice::SubmodelProblem;
 use phasework_solver_core::simulation::driver::{
     self as simulation, Estimates, SimulatedSubmodel, SimulationError,
@@ -184,7 +184,20 @@ impl<'a> UnitSolver<'a> {
     ) -> Result<KnownValues, Failure> {
         decomposition.notes.iter().for_each(|note| self.note(NoteLevel::Info, note));
         match decomposition.splitting {
-            Splitting::Paths => Box::pin(self.by_paths(decomposition, scope)).await,
+            Splitting::Paths => match Box::pin(self.by_paths(decomposition, scope)).await {
+                // Only the whole net shows whether a phase can still end.
+                Err(Failure { kind: FailureKind::Unsolved, message, .. })
+                    if decomposition.timeline.random().is_some() =>
+                {
+                    let text = format!("the entities are solved as one after all: {message}");
+                    self.note(NoteLevel::Info, text);
+                    let unit =
+                        steps::unit_of(&self.analysis.dependencies, &decomposition.queries());
+                    let solver = UnitSolver { together: true, chooses: false, ..self };
+                    Ok(Box::pin(solver.on_one_net(&unit, scope)).await?.known_values)
+                }
+                solved => solved,
+            },
             _ => Box::pin(conduit::solve(self, decomposition, scope)).await,
         }
     }

@@ -194,9 +194,11 @@ pub enum Estimator {
 /// How a task simulates some entities over some stages, replication by replication, given the paths
 /// of others.
 ///
-/// The timeline is fixed. A *stage* is one occurrence of a phase, counted from 0: it starts just
+/// On a fixed timeline, a *stage* is one occurrence of a phase, counted from 0: it starts just
 /// after the previous phase's timer has fired, before any immediate transition, and ends with the
-/// firing of its own. A model without phases has one stage, which ends at `until`.
+/// firing of its own. A model without phases has one stage, which ends at `until`. On any other
+/// timeline, a stage is some occurrences that may follow each other in a circle, or a single one,
+/// and a replication passes through some of the stages in their order.
 ///
 /// Places of the submodel that belong to no member are the timeline's, or *mirrors* of what
 /// other tasks' entities hold. Tokens output to a place outside the group stage are recorded, if an
@@ -207,9 +209,10 @@ pub struct Script {
     pub members: Vec<Member>,
     /// Run in this order; stages never decrease for any one member.
     pub group_stages: Vec<GroupStage>,
-    /// The timeline's places, phases among them. Every group stage steps them by the phases'
-    /// transitions.
+    /// The timeline's places in order, phases among them.
     pub timeline: Vec<PlaceId>,
+    /// The transitions that change the timeline's places, in order; none if the timeline is fixed.
+    pub changers: Vec<TransitionId>,
     /// For each of the submodel's transitions, a number that orders it among all of the net's.
     pub ranks: Vec<u32>,
     /// Where the last stage is cut off, if no measure looks any further; index of an input.
@@ -246,6 +249,38 @@ pub struct GroupStage {
     pub stream: u64,
     pub imports: Vec<Import>,
     pub exports: Vec<Export>,
+    pub phases: PhaseSource,
+}
+
+/// How a group stage learns of changes of phase.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub enum PhaseSource {
+    /// It fires the timers of a fixed timeline itself.
+    #[default]
+    Fixed,
+    /// It fires the changers, and has no imports. The successors are in order; without them, the
+    /// whole mission is one stage.
+    Leads { successors: Option<Vec<Successor>> },
+    /// From the leader, by one of its imports.
+    Follows { import: u32 },
+    /// No changer can fire in this stage.
+    Endless,
+}
+
+/// Where a replication is on a timeline that is not fixed. It starts at the default.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub occurrence: u32,
+    pub stage: u32,
+}
+
+/// Where a case of one of the script's changers leads from an occurrence.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Successor {
+    pub from: u32,
+    pub changer: u32,
+    pub case: u32,
+    pub to: Position,
 }
 
 /// What passes from one group stage to another in one stage.

@@ -6,6 +6,7 @@ mod compiled_net;
 pub mod driver;
 pub mod job;
 mod paths;
+mod random_timeline;
 pub(crate) mod rare;
 mod replication;
 mod report;

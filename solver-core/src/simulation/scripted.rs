@@ -9,18 +9,22 @@ use serde::{Deserialize, Serialize};
 
 use super::compiled_net::{CompiledNet, GroupStageContents};
 use super::paths::{Recorder, Replay, append_record, mismatch, take_record};
-use super::replication::{Clock, Limits, Replication, StageEnd, Timer};
+use super::random_timeline::{self, FIRINGS_OF_A_LEADER, Legs};
+use super::replication::{Clock, FollowedChanger, Limits, Replication, StageEnd, Timer};
 use super::report::BatchReport;
 use super::reward_variables::{ProbeState, RewardReading, SimulatedVariables};
 use super::{chance, random_of};
 use crate::Budget;
-use crate::simulation::job::{GroupStage, Member, PathSource, Script, SimulateJob, Summary};
+use crate::simulation::job::{
+    GroupStage, Member, PathSource, PhaseSource, Position, Script, SimulateJob, Summary,
+};
 
 /// A member between its group stages. Its places may meanwhile serve another group stage as
 /// mirrors; its timers and readings are its own, and stay in the replication.
 #[derive(Clone, Serialize, Deserialize)]
 struct Suspended {
     stage: u32,
+    position: Position,
     exit: StageEnd,
     clock: Clock,
     /// Of its own places, then of the timeline's.
@@ -35,6 +39,7 @@ type Saved = (Suspended, Vec<Timer>, Vec<RewardReading>);
 struct ScriptedBatch<'a> {
     script: &'a Script,
     seed: u64,
+    needs_end: bool,
     initial: Vec<u32>,
     replication: Replication<'a>,
     suspended: Vec<Suspended>,
@@ -53,6 +58,11 @@ pub(super) fn simulate(
     let until = script.until.map_or(f64::INFINITY, |input| job.values[input as usize]);
     let variables = SimulatedVariables::new(model, job, until)?;
     let (nets, net_of_group_stage) = nets(model, script, &variables, budget)?;
+    let followed =
+        |net: &CompiledNet<'_>| random_timeline::followed_changers(model, script, &net.contents);
+    let changers: Vec<_> = nets.iter().map(followed).collect::<Result<_, _>>()?;
+    let leads = script.group_stages.iter().any(|it| matches!(it.phases, PhaseSource::Leads { .. }));
+    let limits = Limits::new(budget, until, false, leads.then_some(FIRINGS_OF_A_LEADER));
     let reporting = script.members.iter().filter(|member| member.reports);
     let queries = reporting.flat_map(|member| member.queries.iter().copied());
     let mut report = BatchReport::new(&variables, queries.collect());
@@ -60,8 +70,9 @@ pub(super) fn simulate(
     let mut batch = ScriptedBatch {
         script,
         seed: job.seed,
+        needs_end: until.is_infinite(),
         initial: model.initial_marking()?,
-        replication: Replication::new(model, &variables, Limits::new(budget, until, false, None)),
+        replication: Replication::new(model, &variables, limits),
         suspended: Vec::new(),
         recorders: script.group_stages.iter().map(recorders).collect(),
         ports: vec![Vec::new(); script.ports as usize],
@@ -75,7 +86,9 @@ pub(super) fn simulate(
             .map(|member| batch.start(member, &records))
             .collect::<Result<_, _>>()?;
         for (index, net) in net_of_group_stage.iter().enumerate() {
-            if let Err(failure) = batch.simulate_group_stage(index, &nets[*net], number, &records) {
+            if let Err(failure) =
+                batch.simulate_group_stage(index, (&nets[*net], &changers[*net]), number, &records)
+            {
                 // The driver reads this before the failures of the receivers, whose paths are cut
                 // short.
                 return Ok((batch.replication.stopped(job, failure)?, batch.ports));
@@ -109,6 +122,7 @@ fn nets<'a>(
         budget.check()?;
         let members = || group_stage.members.iter().map(|member| &script.members[*member as usize]);
         let phases = model.phases.iter().map(|phase| phase.transition);
+        let phases = phases.filter(|_| script.changers.is_empty());
         let live: HashSet<TransitionId> = group_stage.live.iter().copied().chain(phases).collect();
         let transitions = members().flat_map(|member| member.transitions.iter().copied());
         let places = members().flat_map(|member| &member.places).chain(&script.timeline);
@@ -123,7 +137,9 @@ fn nets<'a>(
         contents.live.sort_by_key(|id| (script.ranks[id.index()], *id));
         let index = *known.entry(contents.clone()).or_insert(nets.len());
         if index == nets.len() {
-            nets.push(CompiledNet::new(model, variables, contents, Some(&script.ranks))?);
+            let mut net = CompiledNet::new(model, variables, contents, Some(&script.ranks))?;
+            random_timeline::stop_at_changers(&mut net, script);
+            nets.push(net);
         }
         indices.push(index);
     }
@@ -138,16 +154,18 @@ fn input<'a>(records: &[&'a [u8]], index: u32) -> Result<&'a [u8], Failure> {
     records.get(index as usize).copied().ok_or_else(|| mismatch("an input is missing"))
 }
 
-impl ScriptedBatch<'_> {
+impl<'a> ScriptedBatch<'a> {
     fn start(&mut self, member: &Member, records: &[&[u8]]) -> Result<Suspended, Failure> {
         let Replication { variables, timers, readings, .. } = &mut self.replication;
         let own_variables = || member.queries.iter().flat_map(|query| variables.of(*query));
         let Some(index) = member.resume_from else {
             member.transitions.iter().for_each(|id| timers[id.index()] = Timer::Idle);
             own_variables().for_each(|k| readings[k] = variables.all[k].first_reading());
+            // Chance may reach anything through a timeline that is not fixed.
+            own_variables().for_each(|k| readings[k].chancy = !self.script.changers.is_empty());
             let tokens = places(self.script, member).map(|place| self.initial[place]).collect();
-            let (exit, clock) = (StageEnd::Stage, Clock::START);
-            return Ok(Suspended { stage: 0, exit, clock, tokens, chancy: Vec::new() });
+            let (position, exit, clock) = (Position::default(), StageEnd::Stage, Clock::START);
+            return Ok(Suspended { stage: 0, position, exit, clock, tokens, chancy: Vec::new() });
         };
         let (suspended, its_timers, its_readings): Saved = task::decode(input(records, index)?)?;
         if suspended.tokens.len() != places(self.script, member).count()
@@ -164,7 +182,7 @@ impl ScriptedBatch<'_> {
     fn simulate_group_stage(
         &mut self,
         index: usize,
-        net: &CompiledNet<'_>,
+        (net, changers): (&CompiledNet<'a>, &'a [FollowedChanger]),
         number: u64,
         records: &[&[u8]],
     ) -> Result<(), Failure> {
@@ -175,8 +193,10 @@ impl ScriptedBatch<'_> {
         let marking = &mut replication.marking;
         let mut chancy = vec![false; if number == 0 { marking.len() } else { 0 }];
         let (mut exit, mut certain_until) = (StageEnd::Halted, f64::INFINITY);
+        let mut position = Position::default();
         for (k, member) in members() {
             let suspended = &self.suspended[k];
+            position = suspended.position;
             if suspended.stage != group_stage.stage {
                 return Err(mismatch("a member skips or repeats a stage"));
             }
@@ -190,25 +210,32 @@ impl ScriptedBatch<'_> {
         replication.clock.certain_until = certain_until;
 
         let (earlier, later) = self.recorders.split_at_mut(index);
-        if exit == StageEnd::Stage {
+        let is_fixed = matches!(group_stage.phases, PhaseSource::Fixed);
+        if exit == StageEnd::Stage && (is_fixed || position.stage == group_stage.stage) {
             let path = |source: PathSource| match source {
                 PathSource::Input(index) => input(records, index),
                 PathSource::GroupStage { group_stage, export } => {
                     Ok(&earlier[group_stage as usize][export as usize].bytes[..])
                 }
             };
-            let imports =
-                group_stage.imports.iter().map(|import| path(import.source).map(Replay::new));
-            let mut imports: Vec<Replay<'_>> = imports.collect::<Result<_, _>>()?;
-            for phase in &replication.model.phases {
-                replication.timers[phase.transition.index()] = Timer::Idle;
-            }
-            if number == 0 {
-                chance::spread(replication, net, &mut chancy);
-            }
+            let paths = group_stage.imports.iter().map(|import| path(import.source));
             replication.random = random_of(self.seed, group_stage.stream, number);
             std::mem::swap(&mut replication.recorders, &mut later[0]);
-            exit = replication.group_stage(net, &mut imports)?;
+            exit = if is_fixed {
+                let imports = paths.map(|path| path.map(Replay::new));
+                let mut imports: Vec<Replay<'_>> = imports.collect::<Result<_, _>>()?;
+                for phase in &replication.model.phases {
+                    replication.timers[phase.transition.index()] = Timer::Idle;
+                }
+                if number == 0 {
+                    chance::spread(replication, net, &mut chancy);
+                }
+                replication.group_stage(net, &mut imports)?
+            } else {
+                let (source, needs_end) = (&group_stage.phases, self.needs_end);
+                let legs = Legs { script, source, net, changers, needs_end };
+                legs.run(replication, paths.collect::<Result<_, _>>()?, &mut position)?
+            };
             std::mem::swap(&mut replication.recorders, &mut later[0]);
         } else {
             later[0].iter_mut().for_each(|recorder| recorder.bytes.clear());
@@ -218,6 +245,7 @@ impl ScriptedBatch<'_> {
             let suspended = &mut self.suspended[k];
             (suspended.stage, suspended.exit, suspended.clock) =
                 (group_stage.stage + 1, exit, replication.clock);
+            suspended.position = position;
             suspended.tokens.clear();
             suspended.tokens.extend(places(script, member).map(|at| replication.marking[at]));
             if number == 0 {

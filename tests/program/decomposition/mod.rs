@@ -6,7 +6,9 @@ mod connections;
 mod plan_files;
 mod plans;
 mod random_models;
+mod random_timelines;
 mod studies;
+mod timelines;
 
 use serde_json::Value;
 

@@ -152,10 +152,9 @@ const PAIR: &str = "
 #[test]
 fn whatever_is_merged_says_why() {
     let cases = [
-        ("phase P for exponential(mean = 1)", "phase P lasts a random time"),
-        ("phase P for 1 { case 0.5 -> P case else -> end }", "chooses the next phase at random"),
-        ("phase P for 1 + x.a", "phase P reads x.a"),
-        ("phase P for 1  transition cut: P -> none rate 1 when x.b", "cut moves the token of phase P"),
+        ("phase P for 1 + x.a + y.c", "P may end the phase, and reads x, y"),
+        ("phase P for 1 + y.c  transition t: x.b -> y.c rate 1", "what comes from x"),
+        ("phase P for 1  transition cut: P + y.d -> none rate 1 when x.b", "cut may end the phase"),
         ("phase P for 1  transition both: x.b + y.d -> x.a + y.c rate 1", "both takes from or sets places of both"),
         ("phase P for 1  transition t: x.b -> y.c rate 1 when y.c < 2", "their relations form a cycle"),
         ("phase P for 1  transition t: x.b -> y.c immediate  transition u: y.d -> none immediate when y.c", "t and u race"),
@@ -170,6 +169,23 @@ fn whatever_is_merged_says_why() {
         let plan = plan_of(&format!("{PAIR}\n{extra}"), &[]);
         assert_eq!(rows(&plan), ["x y | P |  | M"], "{extra}");
         assert!(plan["notes"].to_string().contains(reason), "{extra}: {}", plan["notes"]);
+    }
+}
+
+#[test]
+fn a_timeline_that_is_not_fixed_merges_nothing_by_itself() {
+    for random in ["exponential(mean = 1)", "1 { case 0.5 -> P case else -> end }"] {
+        let plan = plan_of(&format!("{PAIR}\nphase P for {random}"), &[]);
+        assert_eq!(rows(&plan), ["x | P |  | M", "y | P |  | M"], "{random}");
+    }
+    for (extra, reason) in [
+        ("phase P for 1 + x.a", "phase P reads x.a"),
+        ("phase P for 1  transition cut: P -> none rate 1 when x.b", "cut moves the token"),
+    ] {
+        let plan = plan_of(&format!("{PAIR}\n{extra}"), &["--decompose"]);
+        let notes = plan["notes"].to_string();
+        assert!(notes.contains(reason) && notes.contains("P is an output of x"), "{notes}");
+        assert_eq!(plan["tasks"].as_array().unwrap().len(), 2, "{extra}");
     }
 }
 

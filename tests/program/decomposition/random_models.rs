@@ -2,6 +2,7 @@
 //! `CASES=500` tries more of them.
 
 use std::fmt::Write;
+use std::ops::{Range, RangeInclusive};
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -9,20 +10,25 @@ use serde_json::Value;
 
 use crate::sandbox::{Sandbox, error, value};
 
-const ENTITIES: usize = 3;
+pub(super) const ENTITIES: usize = 3;
 
 /// Tokens only move, so the net is bounded. Immediate transitions only take from `c` and output
 /// to it only further along, so they never loop.
-struct Author {
-    random: Xoshiro256PlusPlus,
+pub(super) struct Author {
+    pub random: Xoshiro256PlusPlus,
     /// Fixed delays that coincide, which only a simulation of the whole can check.
-    clocks: bool,
-    text: String,
+    pub clocks: bool,
+    pub text: String,
     transitions: usize,
 }
 
 impl Author {
-    fn pick<'a>(&mut self, choices: &[&'a str]) -> &'a str {
+    pub fn new(seed: u64, clocks: bool) -> Self {
+        let random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        Self { random, clocks, text: String::new(), transitions: 0 }
+    }
+
+    pub fn pick<'a>(&mut self, choices: &[&'a str]) -> &'a str {
         choices[self.random.random_range(0..choices.len())]
     }
 
@@ -30,7 +36,7 @@ impl Author {
         format!("e[{entity}].{}", self.pick(among))
     }
 
-    fn timing(&mut self) -> &'static str {
+    pub fn timing(&mut self) -> &'static str {
         let rates = [
             "rate 1.5",
             "rate 0.7 servers inf",
@@ -108,13 +114,14 @@ impl Author {
     }
 
     fn model(seed: u64, clocks: bool) -> String {
-        let mut author = Self {
-            random: Xoshiro256PlusPlus::seed_from_u64(seed),
-            clocks,
-            text: String::new(),
-            transitions: 0,
-        };
+        let mut author = Self::new(seed, clocks);
         author.phases();
+        author.entities(1..=3)
+    }
+
+    /// Completes the model, with so many relations in the first phase and in the next two.
+    pub fn entities(self, relations: RangeInclusive<i32>) -> String {
+        let mut author = self;
         let (forth, settle) = (author.timing(), author.pick(&["immediate", "rate 3"]));
         let entities = format!(
             "entity e[i in 1..{ENTITIES}] {{
@@ -135,7 +142,7 @@ impl Author {
         author.text += &entities;
         for during in ["during P0", "during P1, P2"] {
             let start = author.random.random_range(0..ENTITIES);
-            for _ in 0..author.random.random_range(1..=3) {
+            for _ in 0..author.random.random_range(relations.clone()) {
                 let from = author.random.random_range(0..ENTITIES - 1);
                 let to = author.random.random_range(from + 1..ENTITIES);
                 author.relation((start + from) % ENTITIES + 1, (start + to) % ENTITIES + 1, during);
@@ -145,15 +152,18 @@ impl Author {
     }
 }
 
-fn cases(usual: u64) -> u64 {
+pub(super) fn cases(usual: u64) -> u64 {
     std::env::var("CASES").map_or(usual, |cases| cases.parse().unwrap())
 }
 
-fn hold_against_the_whole(seeds: std::ops::Range<u64>, clocks: bool) {
+/// Writes the model of a seed, with or without clocks.
+type Writer = fn(u64, bool) -> String;
+
+pub(super) fn hold_against_the_whole(seeds: Range<u64>, clocks: bool, model: Writer) {
     let runs = std::env::var("RUNS").unwrap_or("4000".to_owned());
     let (mut split, count) = (0, seeds.clone().count());
     for seed in seeds {
-        let (sandbox, text) = (Sandbox::new(), Author::model(seed, clocks));
+        let (sandbox, text) = (Sandbox::new(), model(seed, clocks));
         sandbox.write("model.pw", &text);
         let solve = |flags: &[&str]| -> Value {
             let outcome = sandbox.call(
@@ -182,7 +192,7 @@ fn hold_against_the_whole(seeds: std::ops::Range<u64>, clocks: bool) {
                 "seed {seed}: {name} is {found}, not {expected} ± {allowed}\n{text}"
             );
         }
-        if sandbox.json(&["plan", "model.pw", "--decompose"])["tasks"].as_array().unwrap().len() > 1
+        if sandbox.json(&["plan", "model.pw", "--decompose"])["tasks"].to_string().contains(" -> ")
         {
             split += 1;
             let algorithm = if seed % 2 == 0 { "standard" } else { "optimized" };
@@ -198,15 +208,19 @@ fn hold_against_the_whole(seeds: std::ops::Range<u64>, clocks: bool) {
 
 #[test]
 fn paths_agree_with_the_whole_model_solved_numerically() {
-    hold_against_the_whole(0..cases(20), false);
+    hold_against_the_whole(0..cases(20), false, Author::model);
 }
 
 /// Without a flag, each measure is solved on its ancestors alone.
 #[test]
 fn the_default_equals_the_whole_model_solved_numerically() {
-    let (mut on_fewer, count) = (0, cases(20));
-    for seed in 2000..2000 + count {
-        let (sandbox, text) = (Sandbox::new(), Author::model(seed, false));
+    hold_default_against_the_whole(2000..2000 + cases(20), Author::model);
+}
+
+pub(super) fn hold_default_against_the_whole(seeds: Range<u64>, model: Writer) {
+    let (mut on_fewer, count) = (0, seeds.end - seeds.start);
+    for seed in seeds {
+        let (sandbox, text) = (Sandbox::new(), model(seed, false));
         sandbox.write("model.pw", &text);
         let results = sandbox.json(&["run", "model.pw", "--compare"]);
         let point = &results["points"][0];
@@ -221,7 +235,8 @@ fn the_default_equals_the_whole_model_solved_numerically() {
         }
         let plan = sandbox.json(&["plan", "model.pw"]);
         let is_smaller = |it: &Value| {
-            it["otherwise"] == "paths" && it["entities"].as_array().unwrap().len() < ENTITIES
+            let entities = it["entities"].as_array().unwrap().iter().filter(|it| *it != "main");
+            it["otherwise"] == "paths" && entities.count() < ENTITIES
         };
         on_fewer += u64::from(plan["choices"].as_array().unwrap().iter().any(is_smaller));
     }
@@ -230,5 +245,5 @@ fn the_default_equals_the_whole_model_solved_numerically() {
 
 #[test]
 fn paths_keep_the_order_of_timers_that_coincide() {
-    hold_against_the_whole(1000..1000 + cases(12), true);
+    hold_against_the_whole(1000..1000 + cases(12), true, Author::model);
 }

@@ -10,12 +10,12 @@ use phasework_model::ids::{EntityId, QueryId, TransitionId};
 use phasework_model::net::Time;
 use phasework_model::request::{Conduit, Engine, Settings};
 
-use super::activity::{Activity, ActivityAnalysis, Constants};
+use super::activity::{Activity, Constants};
 use super::graph::Digraph;
 use super::ownership::{Ownership, sorted};
 use super::stages::Decomposition;
 use super::steps::Unit;
-use super::timeline::{FixedTimeline, MAX_STAGES};
+use super::timeline::Timeline;
 
 pub(crate) enum SplitPiece {
     /// Entities that receive nothing from any other, solved as one net.
@@ -44,26 +44,17 @@ pub(crate) fn split(
 ) -> Split {
     let transitions = ownership.transitions_of_all(&unit.entities);
     let places = ownership.timeline_for(&unit.entities, &transitions, &unit.queries);
-    let timeline = match FixedTimeline::unroll(ownership, places, constants) {
-        Ok(timeline) => timeline,
-        Err(reason) => {
-            let (entities, queries) = (unit.entities.clone(), unit.queries.clone());
-            let note = shared_history(reason);
-            let whole =
-                SplitPiece::Closed { entities, transitions, queries, reason: note[..].into() };
-            return Split { pieces: vec![whole], notes: vec![note] };
-        }
-    };
-    let (activities, activity_of) =
-        ActivityAnalysis::new(ownership, &transitions, constants).along(&timeline);
-    let live = match timeline.stages.len() {
-        MAX_STAGES => transitions,
-        _ => sorted(activities.iter().flat_map(|activity| activity.live.iter().copied())),
+    let timeline = Timeline::new(ownership, places, constants);
+    let (activities, activity_of) = timeline.activities(ownership, &transitions, constants);
+    let live = match timeline.is_cut_short() {
+        true => transitions,
+        false => sorted(activities.iter().flat_map(|activity| activity.live.iter().copied())),
     };
     let position = |entity| unit.entities.binary_search(&entity).ok();
     let links = live.iter().flat_map(|id| &ownership.links[id.index()]);
     let edges = links.filter_map(|link| position(link.from).zip(position(link.to)));
     let graph = Digraph::new(unit.entities.len(), edges);
+    let steering = ownership.steering().into_iter().filter_map(position).collect();
     let (entities, split) = (&unit.entities[..], Split::default());
     let mut splitter = Splitter {
         ownership,
@@ -75,14 +66,11 @@ pub(crate) fn split(
         activity_of,
         live,
         graph,
+        steering,
         split,
     };
     splitter.divide(&unit.queries);
     splitter.split
-}
-
-pub(crate) fn shared_history(reason: String) -> String {
-    format!("the entities are solved as one, since they share the timeline's history: {reason}")
 }
 
 /// Entities go by their position in the unit.
@@ -91,12 +79,14 @@ struct Splitter<'a> {
     settings: &'a Settings,
     constants: Constants<'a>,
     entities: &'a [EntityId],
-    timeline: FixedTimeline,
+    timeline: Timeline,
     activities: Vec<Activity>,
     activity_of: Vec<usize>,
     /// The transitions that are live in any stage, and the graph of their relations.
     live: Vec<TransitionId>,
     graph: Digraph,
+    /// Those that the timeline depends on, and that therefore send to all.
+    steering: Vec<usize>,
     split: Split,
 }
 
@@ -117,12 +107,15 @@ impl Splitter<'_> {
                 observed.iter().map(|id| self.entities.partition_point(|e| e < id)).collect();
             let endless = match self.ownership.net[query].form.horizon() {
                 Time::At(_) | Time::Before(_) => false,
-                Time::End | Time::BeforeEnd | Time::EndOf { .. } => !self.timeline.ends(),
+                Time::End | Time::BeforeEnd | Time::EndOf { .. } => !self.timeline.may_end(),
                 Time::Limit => true,
             };
-            let has_senders =
-                read.iter().any(|entity| self.graph.neighbours(*entity, Incoming).next().is_some());
-            let reads = |some: &[usize]| read.iter().any(|it| some.binary_search(it).is_ok());
+            let has_senders = !self.steering.is_empty()
+                || read.iter().any(|it| self.graph.neighbours(*it, Incoming).next().is_some());
+            let reads = |some: &[usize]| {
+                !some.is_empty()
+                    && read.iter().chain(&self.steering).any(|it| some.binary_search(it).is_ok())
+            };
             let means = self.settings.via != Conduit::Paths || reads(&gets_means);
             let reason = match read.len() {
                 _ if endless => "has no finite horizon",
@@ -181,12 +174,15 @@ impl Splitter<'_> {
         for pair in open.iter().flat_map(|(_, read)| read.windows(2)) {
             islands.union(pair[0], pair[1]);
         }
+        if !self.steering.is_empty() {
+            needed.windows(2).for_each(|pair| _ = islands.union(pair[0], pair[1]));
+        }
         let mut parts: IndexMap<Option<usize>, (Vec<usize>, Vec<QueryReads>)> = IndexMap::new();
         for entity in needed {
             parts.entry(Some(islands.find(entity))).or_default().0.push(entity);
         }
         for (query, read) in open {
-            let island = read.first().map(|entity| islands.find(*entity));
+            let island = read.first().or(self.steering.first()).map(|entity| islands.find(*entity));
             parts.entry(island).or_default().1.push((query, read));
         }
         for (entities, watches) in parts.into_values() {
@@ -201,7 +197,11 @@ impl Splitter<'_> {
     }
 
     fn with_senders(&self, entities: impl IntoIterator<Item = usize>) -> Vec<usize> {
-        self.graph.search(entities, Incoming, |_| true)
+        self.graph.search(
+            entities.into_iter().chain(self.steering.iter().copied()),
+            Incoming,
+            |_| true,
+        )
     }
 
     fn ids(&self, entities: &[usize]) -> Vec<EntityId> {

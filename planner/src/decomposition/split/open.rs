@@ -6,11 +6,13 @@ use phasework_model::request::{Algorithm, Conduit, Cycles, Engine};
 
 use super::{QueryReads, SplitPiece, Splitter};
 use crate::decomposition::activity::Activity;
+use crate::decomposition::leaves_the_choice;
 use crate::decomposition::overrides::Rule;
 use crate::decomposition::ownership::{shortened_list, sorted};
+use crate::decomposition::random_timeline::RandomTimeline;
 use crate::decomposition::stage_graph::{EntitySet, Splitting, StageGraph, StageMember};
 use crate::decomposition::stages::Decomposition;
-use crate::decomposition::timeline::MAX_STAGES;
+use crate::decomposition::timeline::{FixedTimeline, MAX_STAGES, Timeline};
 
 /// The most group stages that all the tasks of one decomposition may have between them.
 const MAX_GROUP_STAGES: usize = 5_000_000;
@@ -31,7 +33,13 @@ impl Splitter<'_> {
             self.decomposition(entities, watches, paths).inspect_err(|reason| {
                 self.split.notes.push(format!("{label} are solved as one: {reason}"));
             })?;
-        let passes_nothing = decomposition.senders().next().is_none();
+        // Paths from one group to its own measures would only keep the numeric engine out.
+        let is_one_group = |graph: &StageGraph| {
+            graph.group_of[..entities.len()].iter().all(|group| *group == graph.group_of[0])
+        };
+        let may_be_one = leaves_the_choice(self.settings) || self.timeline.random().is_some();
+        let passes_nothing = decomposition.senders().next().is_none()
+            || (may_be_one && decomposition.stage_graphs.iter().all(is_one_group));
         decomposition.notes = self.merges(&decomposition, passes_nothing);
         if passes_nothing {
             self.split.notes.append(&mut decomposition.notes);
@@ -39,6 +47,7 @@ impl Splitter<'_> {
             let reason = Some(shortened_list(reasons.into_iter(), 3)).filter(|it| !it.is_empty());
             return Err(reason.unwrap_or_else(|| "no measure needs what it passes".to_owned()));
         }
+        decomposition.notes.splice(..0, self.leaders(&decomposition));
         if !paths {
             let kinds =
                 self.rules(entities).map(|rule| rule.via).filter(|via| *via != Conduit::Paths);
@@ -68,15 +77,43 @@ impl Splitter<'_> {
         watches: &[QueryReads],
         paths: bool,
     ) -> Result<Decomposition, String> {
-        let ownership = self.ownership;
         if paths && self.settings.engine == Engine::Numeric {
             return Err("the numeric engine has no paths to pass (see setting `via`)".to_owned());
         }
+        let entity_set = self.entity_set(entities, watches);
+        let mut decomposition = match &self.timeline {
+            Timeline::Fixed(it) => {
+                self.on_fixed(it.clone(), entity_set, entities, watches, paths)?
+            }
+            Timeline::Random(it) if paths => self.on_random(it, entity_set, entities, watches),
+            Timeline::Random(RandomTimeline { reason, .. }) => {
+                return Err(format!(
+                    "means need a timeline that is known in advance, and {reason}"
+                ));
+            }
+        };
+        decomposition.find_needed();
+        let resumes = paths && self.settings.algorithm == Algorithm::Resume;
+        let repeats = if resumes { 1 } else { decomposition.stages().div_ceil(2) };
+        if decomposition.group_stages().count() * repeats > MAX_GROUP_STAGES {
+            return Err("they would need too many tasks".to_owned());
+        }
+        Ok(decomposition)
+    }
+
+    fn entity_set(&self, entities: &[usize], watches: &[QueryReads]) -> EntitySet {
+        let ownership = self.ownership;
         let member = |id| StageMember { entity: Some(id), ..StageMember::default() };
         let mut members: Vec<StageMember> = self.ids(entities).into_iter().map(member).collect();
         let mut observers: IndexMap<&[usize], StageMember> = IndexMap::new();
+        let mut timeline = self.timeline.random().map(|_| StageMember::default());
         for (query, read) in watches {
-            if let [entity] = read[..] {
+            let counted = ownership.net[*query].form.transition();
+            if let Some(timeline) = &mut timeline
+                && (read.is_empty() || counted.is_some_and(|id| ownership.is_changer(id)))
+            {
+                timeline.queries.push(*query);
+            } else if let [entity] = read[..] {
                 members[entities.partition_point(|e| *e < entity)].queries.push(*query);
             } else {
                 let observer = observers.entry(read).or_default();
@@ -86,9 +123,18 @@ impl Splitter<'_> {
             }
         }
         members.extend(observers.into_values());
-        let entity_set = EntitySet::new(members);
+        EntitySet::new(members, timeline)
+    }
 
-        let mut timeline = self.timeline.clone();
+    fn on_fixed(
+        &self,
+        mut timeline: FixedTimeline,
+        entity_set: EntitySet,
+        entities: &[usize],
+        watches: &[QueryReads],
+        paths: bool,
+    ) -> Result<Decomposition, String> {
+        let ownership = self.ownership;
         let until = (!timeline.ends()).then(|| self.horizon(watches));
         if let Some(until) = until {
             let reach = until * (1.0 + INSTANT_TOLERANCE);
@@ -101,9 +147,9 @@ impl Splitter<'_> {
         let own = ownership.transitions_of_all(&self.ids(entities));
         let used: Vec<Activity> = used.iter().map(|activity| activity.among(&own)).collect();
         let graphs_for = |splitting| -> Vec<StageGraph> {
-            used.iter()
-                .map(|it| StageGraph::new(ownership, &entity_set, it, splitting, self.settings))
-                .collect()
+            let graph =
+                |it| StageGraph::new(ownership, &entity_set, it, splitting, self.settings, None);
+            used.iter().map(graph).collect()
         };
         let mut splitting = if paths { Splitting::Paths } else { Splitting::Means };
         let mut stage_graphs = graphs_for(splitting);
@@ -118,24 +164,28 @@ impl Splitter<'_> {
                 (splitting, stage_graphs) = (Splitting::IteratedMeans, apart);
             }
         }
-        let mut decomposition = Decomposition {
-            entity_set,
-            timeline,
-            splitting,
-            until,
-            stage_graphs,
-            stage_graph_of,
-            needed: Default::default(),
-            tasks: Vec::new(),
-            notes: Vec::new(),
-        };
-        decomposition.find_needed();
-        let resumes = paths && self.settings.algorithm == Algorithm::Resume;
-        let repeats = if resumes { 1 } else { decomposition.stages().div_ceil(2) };
-        if decomposition.group_stages().count() * repeats > MAX_GROUP_STAGES {
-            return Err("they would need too many tasks".to_owned());
-        }
-        Ok(decomposition)
+        let graphs = (stage_graphs, stage_graph_of);
+        Ok(Decomposition::new(entity_set, Timeline::Fixed(timeline), splitting, until, graphs))
+    }
+
+    fn on_random(
+        &self,
+        timeline: &RandomTimeline,
+        entity_set: EntitySet,
+        entities: &[usize],
+        watches: &[QueryReads],
+    ) -> Decomposition {
+        let (ownership, splitting) = (self.ownership, Splitting::Paths);
+        let is_timed = |(id, _): &QueryReads| ownership.net[*id].form.horizon().fixed().is_some();
+        let until = watches.iter().all(is_timed).then(|| self.horizon(watches));
+        let own = ownership.transitions_of_all(&self.ids(entities));
+        let own = sorted(own.into_iter().chain(ownership.changers.iter().copied()));
+        let member = (entity_set.members.len() - 1, self.constants);
+        let graphs = timeline.stage_graphs(ownership, member, &self.activity_of, |k, steering| {
+            let (activity, steering) = (&self.activities[k].among(&own), Some(steering));
+            StageGraph::new(ownership, &entity_set, activity, splitting, self.settings, steering)
+        });
+        Decomposition::new(entity_set, self.timeline.clone(), splitting, until, graphs)
     }
 
     /// The last fixed time that the queries look at.
@@ -143,6 +193,29 @@ impl Splitter<'_> {
         let horizons = watches.iter().map(|(query, _)| self.ownership.net[*query].form.horizon());
         let times: Vec<_> = horizons.filter_map(Time::fixed).collect();
         (self.constants)(&times).into_iter().fold(0.0, f64::max)
+    }
+
+    /// Says whose output a timeline is that is not fixed.
+    fn leaders(&self, decomposition: &Decomposition) -> Option<String> {
+        let reason = &decomposition.timeline.random()?.reason;
+        let mut phases: IndexMap<String, Vec<&str>> = IndexMap::new();
+        for (phase, graph) in decomposition.timeline.with_phases(&decomposition.stage_graph_of) {
+            let graph = &decomposition.stage_graphs[graph];
+            let Some((phase, leader)) = phase.zip(graph.leader) else { continue };
+            let members = graph.groups[leader].members.iter();
+            let entities = members.filter_map(|it| decomposition.entity_set.members[*it].entity);
+            let named = phases.entry(self.ownership.label(&Vec::from_iter(entities))).or_default();
+            let name = self.ownership.phase_name(phase);
+            named.extend((named.last() != Some(&name)).then_some(name));
+        }
+        let ends = phases.iter().map(|(leader, phases)| {
+            let phases = shortened_list(phases.iter().map(|it| (*it).to_owned()), 6);
+            format!("; the end of {phases} is an output of {leader}")
+        });
+        Some(format!(
+            "the timeline is not known in advance, as {reason}{}",
+            String::from_iter(ends)
+        ))
     }
 
     fn merges(&self, decomposition: &Decomposition, throughout: bool) -> Vec<String> {

@@ -45,7 +45,7 @@ pub(super) struct SentSeries<'a> {
 /// For each stage: its start, the times between its steps, and its end.
 pub(super) fn edges(decomposition: &Decomposition, step: f64) -> Result<Vec<Vec<f64>>, Failure> {
     let length = length(decomposition);
-    if decomposition.timeline.estimated {
+    if decomposition.fixed_timeline().estimated {
         return Err(Failure::mistake("the duration of a phase is not a number"));
     }
     if length > MAX_STEPS * step {
@@ -53,7 +53,7 @@ pub(super) fn edges(decomposition: &Decomposition, step: f64) -> Result<Vec<Vec<
             "setting `step = {step}` cuts the time {length} into more than {MAX_STEPS} steps"
         )));
     }
-    let edges = decomposition.timeline.stages.iter().map(|stage| {
+    let edges = decomposition.fixed_timeline().stages.iter().map(|stage| {
         let end = stage.end.min(length).max(stage.start);
         let inner = (1..).map(|k| stage.start + f64::from(k) * step);
         let inner = inner.take_while(|t| *t < end && !same_instant(*t, end));
@@ -63,7 +63,7 @@ pub(super) fn edges(decomposition: &Decomposition, step: f64) -> Result<Vec<Vec<
 }
 
 fn length(decomposition: &Decomposition) -> f64 {
-    let stages = &decomposition.timeline.stages;
+    let stages = &decomposition.fixed_timeline().stages;
     decomposition.until.unwrap_or(stages[stages.len() - 1].end)
 }
 

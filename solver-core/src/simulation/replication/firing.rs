@@ -148,6 +148,9 @@ impl Replication<'_> {
             self.fire_with_extras(net, rule, case, extras)?;
             // The next stage looks at the timers, once it has loaded its mirrors.
             if rule.ends_stage || self.is_over() {
+                if rule.ends_stage {
+                    self.note_change(rule, case);
+                }
                 self.dirty.reset();
                 return Ok(());
             }

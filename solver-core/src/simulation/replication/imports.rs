@@ -52,7 +52,8 @@ impl Replication<'_> {
         imports: &[Replay<'_>],
     ) -> Option<EventOrder> {
         let due = imports.iter().filter(|import| import.time <= self.instant_end);
-        let key = due.map(|import| import.key).reduce(|a, b| if b.precedes(a) { b } else { a })?;
+        let key = due.map(|import| import.key).reduce(|a, b| if b.precedes(a) { b } else { a });
+        let key = key.or_else(|| self.due_change(imports))?;
         let timer = (self.event_list.next_time() <= self.instant_end).then(|| self.next_timer(net));
         timer.is_none_or(|timer| timer.ends_stage || !timer.key.precedes(key)).then_some(key)
     }
@@ -89,6 +90,11 @@ impl Replication<'_> {
         self.imported = firing;
         for position in 0..self.dirty.blocks.len() {
             self.wake(net, self.dirty.blocks[position])?;
+        }
+        // The marking from which an immediate transition changes the phase is not tangible.
+        if self.due_change(imports) == Some(key) {
+            self.dirty.reset();
+            self.is_stopped = true;
         }
         Ok(self.limits.budget.check()?)
     }

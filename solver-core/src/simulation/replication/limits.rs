@@ -106,6 +106,11 @@ impl Replication<'_> {
         Ok(())
     }
 
+    /// Fails if the paths of one replication take too much memory.
+    pub fn admit_paths(&self, bytes: u64) -> Result<(), Failure> {
+        self.limits.budget.admit(bytes, "the path of one replication")
+    }
+
     /// A failure that the driver can work round goes to it in the summary.
     pub fn stopped(self, job: &SimulateJob, failure: Failure) -> Result<Summary, Failure> {
         let not_a_number = self.not_a_number.get().map(|query| (query, self.marking));

@@ -10,6 +10,7 @@ mod immediates;
 mod imports;
 mod limits;
 mod observing;
+mod phase_changes;
 mod rate_tree;
 mod timers;
 mod weight_tree;
@@ -26,6 +27,7 @@ use self::block::{Block, DirtySet, numbers};
 use self::event_list::EventList;
 pub(super) use self::limits::Limits;
 use self::observing::Followed;
+pub(super) use self::phase_changes::{AwaitedChange, ChangeInstant, FollowedChanger};
 use self::rate_tree::RateTree;
 pub(super) use self::timers::Timer;
 use self::weight_tree::WeightTree;
@@ -96,6 +98,12 @@ pub(super) struct Replication<'a> {
     /// Over all the replications so far, imported ones too.
     pub firings: u64,
     pub random: RandomStream,
+    /// The change of phase that ends the group stage, if another group stage makes it.
+    pub awaited_change: Option<AwaitedChange<'a>>,
+    /// The firing with which the group stage has ended itself.
+    pub made_change: Option<(TransitionId, ChangeInstant)>,
+    /// One of those two has come.
+    is_stopped: bool,
     /// The query whose reward stopped the replication by not being a number.
     not_a_number: Cell<Option<QueryId>>,
     /// For each transition, in this group stage.
@@ -138,6 +146,9 @@ impl<'a> Replication<'a> {
             recorders: Vec::new(),
             firings: 0,
             random: RandomStream::seed_from_u64(0),
+            awaited_change: None,
+            made_change: None,
+            is_stopped: false,
             not_a_number: Cell::new(None),
             fired: vec![0; model.transitions.len()],
             phase_tokens: 1,
@@ -190,13 +201,18 @@ impl<'a> Replication<'a> {
         self.fired.fill(0);
         self.rates.reset(net.rates.len());
         self.weights.reset(self.blocks.len());
-        let tokens = self.model.phases.iter().map(|phase| self.marking[phase.place.index()]);
-        self.phase_tokens = tokens.map(i64::from).reduce(|sum, more| sum + more).unwrap_or(1);
+        self.count_phase_tokens();
+        (self.made_change, self.is_stopped) = (None, false);
         self.instant_end = self.clock.now * (1.0 + INSTANT_TOLERANCE);
         self.limits
             .start_group_stage(self.firings, net.rules.len() + self.model.exprs.nodes().len());
         self.resume_timers(net);
         self.resume_probes(net);
+    }
+
+    fn count_phase_tokens(&mut self) {
+        let tokens = self.model.phases.iter().map(|phase| self.marking[phase.place.index()]);
+        self.phase_tokens = tokens.map(i64::from).reduce(|sum, more| sum + more).unwrap_or(1);
     }
 
     #[inline]
@@ -215,9 +231,12 @@ impl<'a> Replication<'a> {
             self.drop_timers(net, block)?;
         }
         self.replay(net, imports, EventOrder::START)?;
-        let mut next_import = imports::next_time(imports);
+        let mut next_import = self.next_import(imports);
         loop {
             self.fire_immediates(net)?;
+            if self.is_stopped {
+                return self.stop(net, imports);
+            }
             if self.is_over() {
                 return self.end_mission(net);
             }
@@ -256,16 +275,13 @@ impl<'a> Replication<'a> {
                     && let Some(key) = self.import_before_timers(net, imports)
                 {
                     self.replay(net, imports, key)?;
-                    next_import = imports::next_time(imports);
+                    next_import = self.next_import(imports);
                     continue;
                 }
                 self.expire_timer(net)
             };
             self.begin_cascade(rule.key);
             self.fire(net, rule)?;
-            if rule.ends_stage {
-                return self.end_stage(net, imports);
-            }
         }
     }
 

@@ -84,7 +84,7 @@ impl<'a> InterfaceBuilder<'a> {
         let averaged: Vec<(_, Vec<RateTerm>)> = transitions.iter().filter_map(with_terms).collect();
         let terms = averaged.iter().flat_map(|(_, terms)| terms);
         let mut factors: Vec<_> = terms.flat_map(|term| term.factors.values().flatten()).collect();
-        let mut places = decomposition.timeline.places.clone();
+        let mut places = decomposition.fixed_timeline().places.clone();
         for probe in probes {
             match &probe.measure.quantity {
                 SentQuantity::Deliveries(place) => places.push(*place),
@@ -93,7 +93,8 @@ impl<'a> InterfaceBuilder<'a> {
         }
         let exprs: &Vec<ExprId> = &factors.iter().map(|factor| factor.expr()).collect();
         let (entities, named) = (&decomposition.entities_of(group_stages), Vec::new());
-        let selection = Selection { entities, places, transitions, named, queries, exprs };
+        let selection =
+            Selection { entities, places, transitions, followed: &[], named, queries, exprs };
         let (mut submodel, origin) = extract::cut(ownership, selection);
 
         let received = self.received(order, &origin);
@@ -108,9 +109,9 @@ impl<'a> InterfaceBuilder<'a> {
         let capped = draft.add_poisson_arrivals();
         let on_timeline = |place: PlaceId| {
             let original = draft.origin.places.get(place.index());
-            original.is_some_and(|id| decomposition.timeline.places.contains(id))
+            original.is_some_and(|id| decomposition.fixed_timeline().places.contains(id))
         };
-        draft.time_grid.install(&mut draft.submodel, &decomposition.timeline, on_timeline);
+        draft.time_grid.install(&mut draft.submodel, decomposition.fixed_timeline(), on_timeline);
         InterfaceSubmodel { submodel: draft.submodel, widths, capped }
     }
 }
@@ -118,7 +119,7 @@ impl<'a> InterfaceBuilder<'a> {
 impl InterfaceDraft<'_> {
     /// Puts numbers for the inputs, and tables for the timeline's places.
     fn bind(&mut self, exprs: &[ExprId]) {
-        let (timeline, grid) = (&self.builder.decomposition.timeline, &self.time_grid);
+        let (timeline, grid) = (self.builder.decomposition.fixed_timeline(), &self.time_grid);
         let values = self.builder.scope.numbers(&self.origin.inputs);
         let last_stage = grid.grid_points.last().map(|grid_point| grid_point.stage);
         let reaches_end = last_stage == Some(timeline.stages.len() - 1);
