@@ -2,25 +2,37 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use phasework_model::ids::EntityId;
-use phasework_model::request::Settings;
+use phasework_model::request::{Engine, Settings};
 use phasework_model::task::Failure;
 
 use super::leaves_the_choice;
 use super::overrides::Pair;
 use super::ownership::Ownership;
+use super::stage_graph::Splitting;
 use super::stages::Decomposition;
 
-#[derive(Default)]
+/// Fails if a decomposition cannot pass its means as they are asked for.
+type MeansCheck = fn(&Ownership, &Decomposition, &Settings) -> Result<(), Failure>;
+
 pub(crate) struct Cuts {
     /// A relation is cut if that is done in any phase and for any measure.
     outcomes: HashMap<Pair, Result<(), Arc<str>>>,
-    /// The first submodel whose entities have different engines.
-    clash: Option<Failure>,
+    /// The entities that some task is expected to solve numerically, and those that one simulates.
+    pub numeric: HashSet<EntityId>,
+    pub simulated: HashSet<EntityId>,
+    /// The first other thing that the file asks for and that cannot be done.
+    pub refusal: Option<Failure>,
+    check_means: MeansCheck,
 }
 
 impl Cuts {
+    pub fn new(check_means: MeansCheck) -> Self {
+        let (outcomes, numeric, simulated) = Default::default();
+        Self { outcomes, numeric, simulated, refusal: None, check_means }
+    }
+
     /// `None` for a relation that is in no decomposition and in no closed piece.
     pub fn of(&self, pair: Pair) -> Option<&Result<(), Arc<str>>> {
         self.outcomes.get(&pair)
@@ -34,7 +46,7 @@ impl Cuts {
         entities: &[EntityId],
         reason: &Arc<str>,
     ) {
-        self.one_submodel(ownership, settings, entities);
+        self.one_submodel(ownership, settings, entities, false);
         let transitions = entities.iter().flat_map(|id| &ownership.transitions_of[id.index()]);
         for link in transitions.flat_map(|id| &ownership.links[id.index()]) {
             if [link.from, link.to].iter().all(|end| entities.binary_search(end).is_ok()) {
@@ -49,8 +61,14 @@ impl Cuts {
         settings: &Settings,
         decomposition: &Decomposition,
     ) {
+        let by_paths = decomposition.splitting == Splitting::Paths;
         for task in &decomposition.tasks {
-            self.one_submodel(ownership, settings, &decomposition.entities_of(&task.group_stages));
+            let entities = decomposition.entities_of(&task.group_stages);
+            self.one_submodel(ownership, settings, &entities, by_paths);
+        }
+        if !by_paths && self.refusal.is_none() {
+            let refusal = (self.check_means)(ownership, decomposition, settings).err();
+            self.refusal = refusal.filter(|it| it.span.is_some());
         }
         for graph in &decomposition.stage_graphs {
             let group_of = |id| Some(graph.group_of[decomposition.entity_set.position(id)?]);
@@ -67,9 +85,19 @@ impl Cuts {
         }
     }
 
-    fn one_submodel(&mut self, ownership: &Ownership, settings: &Settings, entities: &[EntityId]) {
-        if self.clash.is_none() {
-            self.clash = ownership.overrides.settings_for(settings, entities).err();
+    fn one_submodel(
+        &mut self,
+        ownership: &Ownership,
+        settings: &Settings,
+        entities: &[EntityId],
+        by_paths: bool,
+    ) {
+        match ownership.overrides.settings_for(settings, entities) {
+            Ok(own) if by_paths || own.engine == Engine::Simulate => {
+                self.simulated.extend(entities)
+            }
+            Ok(_) => self.numeric.extend(entities),
+            Err(clash) => _ = self.refusal.get_or_insert(clash),
         }
     }
 
@@ -88,6 +116,6 @@ impl Cuts {
             let message = format!("the relation {from} -> {to} cannot be cut: {reason}");
             return Err(Failure::mistake(message).at(span));
         }
-        self.clash.clone().map_or(Ok(()), Err)
+        self.refusal.clone().map_or(Ok(()), Err)
     }
 }

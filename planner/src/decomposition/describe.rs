@@ -27,9 +27,9 @@ type ConstantsOf<'a> = &'a (dyn Fn(&Net, &[ExprId]) -> Vec<f64> + Sync);
 pub(crate) fn describe(
     analysis: &ModelAnalysis,
     settings: &Settings,
-    with_cuts: bool,
+    cuts: Option<Cuts>,
     values: ConstantsOf<'_>,
-) -> (Plan, Cuts) {
+) -> (Plan, Option<Cuts>) {
     let ownership = &analysis.ownership;
     let constants: Constants<'_> = &|roots| values(&ownership.net, roots);
     let layout = analysis.layout(settings);
@@ -42,7 +42,7 @@ pub(crate) fn describe(
         settings,
         choices: ChoiceWriter::new(ownership, settings),
         phases: phases(ownership, &connections, constants),
-        cuts: with_cuts.then(Cuts::default),
+        cuts,
         tasks: Vec::new(),
         notes: layout.note.into_iter().collect(),
         solver_of: vec![None; analysis.ownership.net.queries.len()],
@@ -97,7 +97,7 @@ pub(crate) fn describe(
     plan.choices = writer.choices.finish();
     (plan.phases, plan.tasks, plan.notes) =
         (writer.phases, writer.tasks, writer.notes.into_iter().collect());
-    (plan, writer.cuts.unwrap_or_default())
+    (plan, writer.cuts)
 }
 
 type Connections = IndexMap<(EntityId, EntityId), Vec<String>>;

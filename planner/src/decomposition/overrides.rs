@@ -17,6 +17,8 @@ pub(crate) struct Overrides {
     pub engines: HashMap<EntityId, (Engine, Span)>,
     /// Entities that are solved as one in every phase.
     pub merges: Vec<Vec<EntityId>>,
+    /// Where the file gives the settings their step.
+    pub step_span: Option<Span>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -59,6 +61,12 @@ impl Overrides {
             step: own.step.or(settings.step),
             cycles: own.cycles.unwrap_or(settings.cycles),
         }
+    }
+
+    /// Where the file gives a relation its step, if it does.
+    pub fn step_span(&self, pair: Pair) -> Option<Span> {
+        let own = self.relations.get(&pair).filter(|own| own.step.is_some());
+        own.map(|own| own.span).or(self.step_span)
     }
 
     /// Whether the relation has a conduit of its own, and so is to be cut.

@@ -158,6 +158,9 @@ impl PlanWriter<'_> {
     ) -> (Vec<QueryId>, Vec<QueryId>) {
         let (fitting, untried) = self.choices.attempts(net, entities, queries);
         fitting.iter().for_each(|it| self.one_net(net, &it.ancestors.entities, &it.queries));
+        if let Some(cuts) = &mut self.cuts {
+            cuts.numeric.extend(fitting.iter().flat_map(|it| &it.ancestors.entities));
+        }
         let listed = sorted(fitting.into_iter().flat_map(|it| it.queries));
         (queries.iter().copied().filter(|id| listed.binary_search(id).is_err()).collect(), untried)
     }

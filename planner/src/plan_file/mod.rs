@@ -9,12 +9,15 @@ mod write;
 
 use phasework_model::Span;
 use phasework_model::request::{Algorithm, Conduit, Cycles, Engine, Settings};
+use phasework_model::task::Failure;
 
 use crate::decomposition::overrides::RelationOverride;
 pub(crate) use write::write;
 
 /// The value that leaves a key to the settings.
 const AUTO: &str = "auto";
+
+const ITERATES_RATES: &str = "`cycles = \"iterate\"` needs `via = \"rates\"`";
 
 const ALGORITHMS: [(&str, Algorithm); 3] = [
     ("standard", Algorithm::Standard),
@@ -45,6 +48,9 @@ pub(crate) struct PlanFile {
     algorithm: Option<Algorithm>,
     /// What holds for every relation that says nothing else.
     conduits: RelationOverride,
+    /// Where its `step` and its `cycles` stand.
+    step_span: Option<Span>,
+    cycles_span: Span,
     merge: Vec<Vec<Name>>,
     /// Each named `FROM -> TO`.
     relations: Vec<(Name, RelationOverride)>,
@@ -53,7 +59,7 @@ pub(crate) struct PlanFile {
 
 impl PlanFile {
     /// Gives the file's values to the settings that the request has left at their defaults.
-    pub fn fill_in(&self, settings: &mut Settings) {
+    pub fn fill_in(&mut self, settings: &mut Settings) -> Result<(), Failure> {
         fn fill<T: PartialEq>(setting: &mut T, default: T, stated: Option<T>) {
             if let Some(stated) = stated.filter(|_| *setting == default) {
                 *setting = stated;
@@ -66,6 +72,11 @@ impl PlanFile {
         fill(&mut settings.algorithm, defaults.algorithm, self.algorithm);
         fill(&mut settings.via, defaults.via, self.conduits.via);
         fill(&mut settings.cycles, defaults.cycles, self.conduits.cycles);
+        self.step_span.take_if(|_| settings.step.is_some());
         settings.step = settings.step.or(self.conduits.step);
+        if self.conduits.cycles == Some(Cycles::Iterate) && settings.via != Conduit::Rates {
+            return Err(Failure::mistake(ITERATES_RATES).at(self.cycles_span));
+        }
+        Ok(())
     }
 }

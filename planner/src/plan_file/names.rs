@@ -5,7 +5,7 @@ use phasework_model::ids::EntityId;
 use phasework_model::request::{Conduit, Cycles, Settings};
 use phasework_model::task::Failure;
 
-use super::{Name, PlanFile};
+use super::{ITERATES_RATES, Name, PlanFile};
 use crate::decomposition::overrides::{Overrides, Pair};
 use crate::decomposition::ownership::{Ownership, sorted};
 
@@ -28,7 +28,7 @@ impl PlanFile {
         ownership: &Ownership,
         settings: &Settings,
     ) -> Result<Overrides, Failure> {
-        let mut overrides = Overrides::default();
+        let mut overrides = Overrides { step_span: self.step_span, ..Overrides::default() };
         if self.merge.is_empty() && self.relations.is_empty() && self.entities.is_empty() {
             return Ok(overrides);
         }
@@ -65,8 +65,7 @@ impl PlanFile {
             if stated.cycles == Some(Cycles::Iterate)
                 && overrides.rule(settings, *pair).via != Conduit::Rates
             {
-                let message = "`cycles = \"iterate\"` needs `via = \"rates\"`";
-                return Err(Failure::mistake(message).at(stated.span));
+                return Err(Failure::mistake(ITERATES_RATES).at(stated.span));
             }
         }
         Ok(overrides)

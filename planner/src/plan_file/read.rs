@@ -39,7 +39,8 @@ impl PlanFile {
     pub fn read(sources: &Sources) -> Result<Self, Failure> {
         let Some((file, text)) = sources.numbered_plan() else { return Ok(Self::default()) };
         let (reader, mut plan) = (Reader { file }, Self::default());
-        let top = DeTable::parse(text).map_err(|cause| {
+        let retyped = retyped(text);
+        let top = DeTable::parse(text).or_else(|_| DeTable::parse(&retyped)).map_err(|cause| {
             let message = format!("the plan is not TOML: {}", cause.message().trim_end());
             reader.mistake(cause.span().unwrap_or_default(), message)
         })?;
@@ -61,7 +62,14 @@ impl PlanFile {
                         plan.entities.push((name, engine));
                     }
                 }
-                key => reader.conduit_key(key, item, &mut plan.conduits)?,
+                key => {
+                    reader.conduit_key(key, item, &mut plan.conduits)?;
+                    match key {
+                        "step" => plan.step_span = Some(reader.span(item.span())),
+                        "cycles" => plan.cycles_span = reader.span(item.span()),
+                        _ => {}
+                    }
+                }
             }
         }
         Ok(plan)
@@ -182,6 +190,21 @@ impl Reader {
         }
         Ok(())
     }
+}
+
+/// With plain spaces and quotes for those that a web page or a word processor puts in, and every
+/// other character at its own byte.
+fn retyped(text: &str) -> String {
+    let mut plain = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            '“' | '‘' => plain += "  \"",
+            '”' | '’' => plain += "\"  ",
+            _ if c.is_whitespace() && !c.is_ascii() => plain += &" ".repeat(c.len_utf8()),
+            _ => plain.push(c),
+        }
+    }
+    plain
 }
 
 fn is_word(item: &Item<'_>, word: &str) -> bool {

@@ -17,7 +17,8 @@ const MOST_LISTED: usize = 100;
 const MOST_COMMENTS: usize = 20;
 
 const INTRODUCTION: &str = "\
-# Any line may be left out. A key that is left out or \"auto\" has the value that it has at the top.
+# Any line may be left out. Under a relation or an entity, a key beats the same key at the top;
+# one that is left out or \"auto\" leaves the choice to that key, and then to the planner.
 # In a name, [*] stands for all the members of an array.";
 
 pub(crate) fn write(
@@ -62,7 +63,7 @@ pub(crate) fn write(
         lines.push(format!("{:<22} # {help}", format!("{key} = {value}")));
     }
     lines.extend(relations(ownership, settings, cuts));
-    lines.extend(entities(ownership));
+    lines.extend(entities(ownership, cuts));
     lines.join("\n") + "\n"
 }
 
@@ -84,7 +85,12 @@ fn relations(ownership: &Ownership, settings: &Settings, cuts: &Cuts) -> Vec<Str
         }
         let remark = match outcome {
             Some(Err(reason)) => format!(" {}", comment(&format!("not cut: {reason}"))),
-            _ => String::new(),
+            Some(Ok(())) => format!(" # cut, by {}", word(&CONDUITS, Some(rule.via))),
+            None if is_folded => String::new(),
+            None if [pair.0, pair.1].iter().all(|id| cuts.numeric.contains(id)) => {
+                " # not cut, as long as the numeric engine takes both".to_owned()
+            }
+            None => " # no measure needs it".to_owned(),
         };
         entries.entry(format!("{from} -> {to}")).or_insert((stated, remark));
     }
@@ -96,14 +102,23 @@ fn relations(ownership: &Ownership, settings: &Settings, cuts: &Cuts) -> Vec<Str
     entries.into_iter().map(entry).collect()
 }
 
-fn entities(ownership: &Ownership) -> Vec<String> {
+fn entities(ownership: &Ownership, cuts: &Cuts) -> Vec<String> {
     let (count, mut entries) = (ownership.names.len(), IndexMap::new());
     for id in (0..count).map(EntityId::new) {
         let engine = ownership.overrides.engine_of(id);
-        entries.insert(shown(ownership, id, count > MOST_LISTED && engine.is_none()), engine);
+        let name = shown(ownership, id, count > MOST_LISTED && engine.is_none());
+        let (_, numeric, simulated) = entries.entry(name).or_insert((engine, false, false));
+        *numeric |= cuts.numeric.contains(&id);
+        *simulated |= cuts.simulated.contains(&id);
     }
-    let entry = |(name, engine): (String, _)| {
-        format!("\n[entity.{}]\nengine = {}", quoted(&name), word(&ENGINES, engine))
+    let entry = |(name, (engine, numeric, simulated)): (String, _)| {
+        let remark = match (numeric, simulated) {
+            (true, true) => "numeric for some measures, and simulated for others",
+            (true, false) => "numeric",
+            (false, true) => "simulated",
+            (false, false) => "no measure needs it",
+        };
+        format!("\n[entity.{}] # {remark}\nengine = {}", quoted(&name), word(&ENGINES, engine))
     };
     entries.into_iter().map(entry).collect()
 }

@@ -77,9 +77,11 @@ fn described(
     settings: &Settings,
     with_cuts: bool,
 ) -> Result<(Plan, Cuts), Failure> {
-    let (plan, cuts) = describe(&point.analysis, settings, with_cuts, &|net, roots| {
+    let cuts = with_cuts.then(|| Cuts::new(conduit::check));
+    let (plan, cuts) = describe(&point.analysis, settings, cuts, &|net, roots| {
         ValueScope::new(net, &point.params, settings.confidence).numbers(roots)
     });
+    let cuts = cuts.unwrap_or_else(|| Cuts::new(conduit::check));
     cuts.check(&point.analysis.ownership, settings)?;
     Ok((plan, cuts))
 }
@@ -93,8 +95,9 @@ fn tolerating<T>(kinds: &[FailureKind], result: Result<T, Failure>) -> Result<Op
 }
 
 fn checked(request: &Request) -> Result<Variants, Failure> {
-    let (plan_file, mut settings) = (PlanFile::read(&request.sources)?, request.settings.clone());
-    plan_file.fill_in(&mut settings);
+    let (mut plan_file, mut settings) =
+        (PlanFile::read(&request.sources)?, request.settings.clone());
+    plan_file.fill_in(&mut settings)?;
     check_settings(&settings)?;
     let variants = Variants::new(request, settings, plan_file)?;
     let (settings, count) = (&variants.settings, variants.design.len());

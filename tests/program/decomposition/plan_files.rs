@@ -136,6 +136,9 @@ fn a_mistake_has_its_line_and_its_reason() {
         ("\n[relation.depot]", 2, "SENDER -> RECEIVER"),
         ("via = 'rate'", 1, "\"counts\", \"rates\""),
         ("step = -1", 1, "above 0"),
+        ("\ncycles = 'iterate'", 2, "needs `via"),
+        ("via = 'rates'\nstep = 1e-6", 2, "too short"),
+        ("\n[relation.'depot -> shop[3]']\nvia = 'counts'\nstep = 1e-6", 2, "too short"),
         ("merge = ['depot', 'shop[1]']", 1, "groups"),
         ("\n\n[entity.depto]", 3, "no entity `depto`; the nearest is `depot`"),
         ("merge = [['shop']]", 1, "`shop[*]`"),
@@ -174,6 +177,25 @@ fn the_plan_is_stored_with_the_run_and_shown_in_its_report() {
     let page = sandbox.read("page.html");
     assert!(page.contains("--plan plan.toml") && page.contains("step = 0.5"), "{page}");
     sandbox.call(&["plan", "model.pw", "--save", "model.pw"]).exits(2);
+}
+
+#[test]
+fn a_plan_that_was_pasted_from_a_page_is_read() {
+    let point = solve(SHOPS, "[relation.“depot -> shop[2]”]\nvia\u{a0}= ‘counts’\nstep = 0.5");
+    assert_close(value(&point, "shop[2].held"), 1.75 + 1.25 + 0.25, 1e-8);
+}
+
+#[test]
+fn the_library_writes_a_plan_and_follows_it() {
+    let analysis = phasework::Model::from_text(SHOPS).unwrap().analysis();
+    let saved = analysis.plan_file().unwrap();
+    assert!(saved.contains("[entity.\"depot\"] # numeric\n"), "{saved}");
+    let changed = saved.replace("via = \"auto\"\nstep = \"auto\"", "via = 'counts'\nstep = 0.5");
+    let solver = phasework::Solver::new().unwrap();
+    let solution = solver.solve(&analysis.clone().with_plan("mine.toml", &changed)).unwrap();
+    assert_close(solution.value("shop[2].held").unwrap(), 1.75 + 1.25 + 0.25, 1e-8);
+    let mistake = solver.solve(&analysis.with_plan("mine.toml", "\nvia = 1")).unwrap_err();
+    assert!(mistake.to_string().contains("mine.toml:2"), "{mistake}");
 }
 
 #[test]

@@ -11,7 +11,7 @@ mod time_grid;
 use std::sync::OnceLock;
 
 use futures::future::try_join_all;
-use phasework_model::request::{Conduit, Table};
+use phasework_model::request::{Conduit, Settings, Table};
 use phasework_model::results::{Intermediate, NoteLevel, SolutionMethod};
 use phasework_model::task::Failure;
 use phasework_solver_core::statistics::estimate::Derivation;
@@ -20,6 +20,7 @@ use super::dataflow;
 use super::fixed_point::{Convergence, FixedPointIteration};
 use super::unit::{UnitSolver, journals};
 use super::values::{KnownValues, ValueScope};
+use crate::decomposition::ownership::Ownership;
 use crate::decomposition::stage_graph::Splitting;
 use crate::decomposition::stages::Decomposition;
 use interface::InterfaceBuilder;
@@ -40,6 +41,15 @@ pub(super) async fn solve(
         Splitting::IteratedMeans => iterated(solver, builder).await,
         _ => in_order(solver, builder).await,
     }
+}
+
+/// Fails if the means cannot be passed as they are asked for.
+pub(super) fn check(
+    ownership: &Ownership,
+    decomposition: &Decomposition,
+    settings: &Settings,
+) -> Result<(), Failure> {
+    Wanted::new(ownership, decomposition, settings).map(drop)
 }
 
 async fn in_order(

@@ -82,9 +82,20 @@ impl Wanted {
         settings: &Settings,
     ) -> Result<Self, Failure> {
         let mut quantities = IndexMap::new();
-        let mut want = |sender, quantity: SentQuantity, pair: Pair| {
+        let mut want = |sender: GroupStageId, quantity: SentQuantity, pair: Pair| {
             let Rule { via, step, .. } = ownership.overrides.rule(settings, pair);
             let step = step.unwrap_or(length(decomposition) / DEFAULT_STEPS);
+            if let Some(span) = ownership.overrides.step_span(pair)
+                && length(decomposition) > MAX_STEPS * step
+                && !decomposition.fixed_timeline().estimated
+            {
+                let length = length(decomposition);
+                let message =
+                    format!("this cuts the time {length} into more than {MAX_STEPS} steps");
+                return Err(
+                    Failure::mistake(format!("the step {step} is too short: {message}")).at(span)
+                );
+            }
             let is_mean = matches!(quantity, SentQuantity::Mean(_));
             let (first_via, least) = quantities.entry((sender, quantity)).or_insert((via, step));
             *least = least.min(step);
@@ -92,11 +103,17 @@ impl Wanted {
                 return Ok(());
             }
             let senders = ownership.label(&decomposition.entities_of(&[sender]));
-            Err(Failure::mistake(format!(
+            let mut failure = Failure::mistake(format!(
                 "{senders} are solved as one and deliver to one place of {}, so the plan must \
                  give them one conduit",
                 ownership.name(pair.1)
-            )))
+            ));
+            let stated = ownership.overrides.relations.iter().filter(|(other, stated)| {
+                let from = decomposition.group_stage_of_entity(Some(other.0), sender.stage);
+                other.1 == pair.1 && from == Some(sender) && stated.via.is_some()
+            });
+            failure.span = stated.map(|(_, stated)| stated.span).max_by_key(|span| span.start);
+            Err(failure)
         };
         for receiver in decomposition.group_stages() {
             for (sender, channel) in decomposition.imports(receiver) {

@@ -171,6 +171,26 @@ async fn every_setting_arrives_and_an_absent_one_has_its_default() {
     assert_eq!(stored(Some(named)).await["decompose"], true);
 }
 
+#[tokio::test]
+async fn a_plan_arrives_typed_and_from_submit() {
+    const MODEL: &str = "phase Only for 2
+        entity a { place n = 1 }
+        entity b { place n  measure held = total(n over 0..end) }
+        transition send: a.n -> b.n rate 1";
+    const PLAN: &str = "[relation.'a -> b']\nvia = 'rates'\nstep = 2";
+    let cluster = Cluster::start();
+    let plan = Some(file("", PLAN));
+    let typed = cluster.submit(pb::SolveRequest { plan, ..request(MODEL) }).await.unwrap().run;
+    cluster.site.write("two.pw", MODEL);
+    cluster.site.write("two.toml", PLAN);
+    let submitted = cluster.site.submit(&["two.pw", "--plan", "two.toml"]);
+    for run in [typed, submitted] {
+        // Arrivals at a constant rate are held for half of the time.
+        let held = crate::sandbox::value(&cluster.site.results(&run)["points"][0], "b.held");
+        crate::sandbox::assert_close(held, 1.0 - (-2.0_f64).exp(), 1e-7);
+    }
+}
+
 #[test]
 fn the_manual_shows_the_client_that_ci_runs() {
     let read = |name| std::fs::read_to_string(project_file(name)).unwrap();
