@@ -181,7 +181,7 @@ impl SubmodelProblem<'_> {
                 && it.error() > settings.precision.max(settings.tolerance) * it.value.abs()
         };
         // They are kept only where plain replications would do no better.
-        let may_split = !settings.plain_monte_carlo && settings.replications.is_none();
+        let may_split = simulation::may_split(settings);
         let may_simulate = settings.engine == Engine::Auto && !settings.sensitivity;
         if !(may_split && may_simulate && found.iter().any(is_rough)) {
             return Ok(found);

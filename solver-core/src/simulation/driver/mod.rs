@@ -18,6 +18,7 @@ use phasework_model::task::Failure;
 use self::experiment::Experiment;
 use self::finding::{Finding, Source};
 use self::pipeline::Pipeline;
+pub(crate) use self::rare::may_split;
 use crate::simulation::job::TimeScope;
 use crate::statistics::estimate::Estimate;
 use crate::task::{Context, Prepared};
@@ -101,9 +102,7 @@ pub async fn solve_scripts(
         join_all(rounds).await.into_iter().collect::<Result<(), SimulationError>>()?;
         let mut findings: Vec<Finding> =
             experiments.iter().flat_map(Experiment::findings).collect();
-        let may_split =
-            !context.settings.plain_monte_carlo && context.settings.replications.is_none();
-        if may_split
+        if may_split(context.settings)
             && split_rare_queries(&mut experiments, submodels, &findings, error_ratio).await?
         {
             findings = experiments.iter().flat_map(Experiment::findings).collect();

@@ -8,7 +8,7 @@ use super::{Experiment, Horizon};
 use crate::simulation::driver::finding::Finding;
 use crate::simulation::driver::horizon::{QuerySample, samples};
 use crate::simulation::driver::rare::rarity::{fewest_replications, prospects, rare_query};
-use crate::simulation::driver::rare::{RareExperiment, RareQuery};
+use crate::simulation::driver::rare::{RareExperiment, RareQuery, may_split};
 use crate::simulation::job::TimeScope;
 use crate::statistics::estimate::Estimate;
 use crate::statistics::rounded;
@@ -43,7 +43,7 @@ impl<'a> Experiment<'a> {
         wants: impl Fn(usize, &QuerySample<'_>, &RareQuery) -> bool,
     ) -> Result<bool, Failure> {
         let context = self.pipeline.context;
-        if context.settings.plain_monte_carlo || context.settings.replications.is_some() {
+        if !may_split(context.settings) {
             return Ok(false);
         }
         let mut chosen = Vec::new();

@@ -6,6 +6,7 @@ pub(super) mod rarity;
 use std::sync::Arc;
 
 use phasework_model::ids::QueryId;
+use phasework_model::request::Settings;
 use phasework_model::results::NoteLevel;
 use phasework_model::task::{self, Failure};
 
@@ -29,6 +30,16 @@ const GROWTH: (f64, f64) = (1.125, 16.0);
 const FALSE_ALARM: f64 = 1e-3;
 const LENGTHENING: f64 = 4.0;
 const MOST_LENGTHENINGS: u32 = 3;
+
+/// The weights of fewer replications could never be trusted.
+const LEAST_REPLICATIONS: u64 = 64;
+
+/// Whether the settings allow rare-event simulation.
+pub(crate) fn may_split(settings: &Settings) -> bool {
+    !settings.plain_monte_carlo
+        && settings.replications.is_none()
+        && settings.max_replications >= LEAST_REPLICATIONS
+}
 
 /// A query that plain replications will not make precise enough.
 #[derive(Clone, Copy)]

@@ -65,7 +65,7 @@ impl Splitting<'_> {
     /// `exposure` is the expected number of the edge's firings, and `time` tells when a part of that
     /// has gone by.
     #[inline]
-    pub(super) fn expose(
+    fn expose(
         &mut self,
         trial: &mut Trial,
         node: &Node,
@@ -123,5 +123,19 @@ impl Splitting<'_> {
         }
         trial.standing.ticket -= births;
         Ok(())
+    }
+
+    /// One of `edges`, whose shares are probabilities, fires at this instant for certain.
+    pub(super) fn draw_now(
+        &mut self,
+        trial: &mut Trial,
+        node: &Node,
+        edges: &[Edge],
+    ) -> Result<bool, Stop> {
+        let now = trial.now;
+        for edge in edges {
+            self.expose(trial, node, edge, edge.share, |_| now)?;
+        }
+        self.draw(trial, node, edges, 1.0)
     }
 }

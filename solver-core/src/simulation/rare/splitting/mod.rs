@@ -233,15 +233,6 @@ impl<'a> Splitting<'a> {
         next.1.is_finite().then_some(next)
     }
 
-    /// One of `edges`, whose shares are probabilities, fires at this instant for certain.
-    fn draw_now(&mut self, trial: &mut Trial, node: &Node, edges: &[Edge]) -> Result<bool, Stop> {
-        let now = trial.now;
-        for edge in edges {
-            self.expose(trial, node, edge, edge.share, |_| now)?;
-        }
-        self.draw(trial, node, edges, 1.0)
-    }
-
     /// The trial itself goes on by the model's own odds.
     fn draw(
         &mut self,

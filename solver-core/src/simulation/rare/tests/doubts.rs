@@ -44,9 +44,13 @@ fn a_setting_or_a_number_of_replications_turns_it_off() {
 
 #[test]
 fn too_few_replications_leave_the_upper_bound_and_a_warning() {
-    let (estimate, _) =
-        simulate(&pair(1e-6, "reach(up == 0 by 10)"), |it| it.max_replications = 32);
-    assert!(estimate.value == 0.0 && estimate.error() > 0.1);
+    let text = "place good = 8, failed
+                transition fail: good -> failed rate 1e-6 servers inf when failed < 3
+                transition rebuild: failed -> good after 24 when failed < 3
+                measure m = reach(failed == 3 by 87600)";
+    let (estimate, _) = simulate(text, |it| it.max_replications = 64);
+    // 64 plain replications bound it by 0.056.
+    assert!(estimate.value == 0.0 && estimate.error() > 0.05);
     assert!(estimate.warning.unwrap().contains("effective sample size"));
 }
 
