@@ -70,15 +70,18 @@ pub fn prospects(
     }
     let (share, distance) = (made / ceiling as f64, (now.value - baseline).abs());
     let half_width = now.sampling.as_ref().map_or(0.0, |sampling| sampling.half_width);
-    let (rare, frequent) = if half_width > 0.0 {
+    let (rare, frequent, step) = if half_width > 0.0 {
         let error = half_width * share.sqrt() / doubt(&sample.value);
-        (error, error * (1.0 + now.error() / distance).sqrt().min(MOST_DOUBT))
+        // The error of a few amounts is far wider than their Poisson count allows.
+        let events = (made * distance).powi(2) / sample.value.squares;
+        let growth = (1.0 + now.error() / distance).min((1.0 + 2.0 / events.sqrt()).powi(2));
+        (error, error * growth.sqrt(), (growth - 1.0) * distance)
     } else {
         // The bound is what about four events would add.
-        (now.error() * share, now.error() * share.sqrt() / MOST_DOUBT)
+        (now.error() * share, now.error() * share.sqrt() / MOST_DOUBT, now.error())
     };
     let is_below = now.value < baseline || (now.value == baseline && baseline > 0.0);
-    let further = now.value + if is_below { -now.error() } else { now.error() };
+    let further = now.value + if is_below { -step } else { step };
     let sampling =
         Arc::new(Sampling { half_width: 0.0, deviations: [0.0; GROUPS], groups: GROUPS });
     let with = |value, bound| Estimate {

@@ -33,6 +33,16 @@ fn where_plain_replications_suffice_their_digits_stay() {
     }
 }
 
+/// The first round meets the event about once, and a million replications would give about 9%.
+#[test]
+fn a_few_events_in_the_long_run_cost_no_second_round() {
+    for seed in 0..4 {
+        let text = pair(1e-3, "prob(up == 0 at steady)");
+        let (estimate, notes) = simulate(&text, |it| (it.seed, it.horizon) = (seed, Some(1e3)));
+        assert!(is_split(&estimate) && notes.contains("simulated 1024 replications"), "{notes}");
+    }
+}
+
 #[test]
 fn a_setting_or_a_number_of_replications_turns_it_off() {
     let text = pair(1e-6, "reach(up == 0 by 10)");
