@@ -37,11 +37,14 @@ pub(super) struct SolvedNet<'a> {
     pub constants: Constants<'a>,
 }
 
+/// The names of the arrays, and a number and a word that tell choices on them apart.
+type ChoiceKind = (Vec<String>, usize, &'static str);
+
 pub(super) struct ChoiceWriter<'a> {
     ownership: &'a Ownership,
     settings: &'a Settings,
     /// By their arrays and their reason, so that submodels that are alike share one.
-    choices: IndexMap<(Vec<String>, usize, &'static str), (PlannedChoice, IndexSet<&'a str>)>,
+    choices: IndexMap<ChoiceKind, (PlannedChoice, IndexSet<&'a str>)>,
     guesses: usize,
 }
 

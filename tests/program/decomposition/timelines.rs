@@ -23,7 +23,7 @@ fn groups(plan: &Value, phase: &str) -> Vec<String> {
 #[track_caller]
 fn check(model: &str, expected: f64) -> Vec<String> {
     let sandbox = Sandbox::new();
-    sandbox.write("model.pw", &format!("{model}{BYSTANDER}"));
+    sandbox.write("model.pw", format!("{model}{BYSTANDER}"));
     let call = ["run", "model.pw", "--engine", "simulate", "--replications", "4000"];
     let point = sandbox.json(&call)["points"][0].take();
     let (found, allowed) = (value(&point, "m"), 2.0 * error(&point, "m"));
