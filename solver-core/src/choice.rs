@@ -21,6 +21,7 @@ use crate::renewal::MarkovRenewal;
 use crate::simulation::driver::{
     self as simulation, Estimates, SimulatedSubmodel, SimulationError,
 };
+use crate::state_space::STATE_LIMIT;
 pub use crate::state_space::SizeGuess;
 use crate::statistics::estimate::Estimate;
 use crate::task::{Context, Prepared};
@@ -262,9 +263,9 @@ impl SubmodelProblem<'_> {
 
 /// Rewords a reason that blames setting `max_states` for a lower limit, and says whether it did.
 fn blame_own_limit(declined: &mut Declined) -> bool {
-    let blames_the_setting = declined.reason.contains("`max_states`");
+    let blames_the_setting = declined.reason.contains(STATE_LIMIT);
     if blames_the_setting {
-        declined.reason = declined.reason.replace(" (setting `max_states`)", "");
+        declined.reason = declined.reason.replace(STATE_LIMIT, "");
         declined.advice = Some(MORE_STATES.into());
     }
     blames_the_setting

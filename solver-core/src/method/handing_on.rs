@@ -8,6 +8,7 @@ use phasework_model::task::{Failure, FailureKind};
 
 use super::cone::Influences;
 use super::{Choice, Cost, Goal, Group, Groups, Halt, Method, Subnet, positions_of_equal};
+use crate::state_space::STATE_LIMIT;
 use crate::task::Phrase;
 
 /// The first method that applies to each goal.
@@ -126,7 +127,7 @@ impl Group {
 fn reason_in(failure: &Failure, net: &Submodel) -> Phrase {
     let message = failure.message.split(", in the marking").next().unwrap_or_default();
     let reason = Phrase::quoting(message, net);
-    if !message.contains("`max_states`") {
+    if !message.contains(STATE_LIMIT) {
         return reason;
     }
     reason.advise(Phrase::new(match failure.span {

@@ -14,7 +14,7 @@ use super::vector::Support;
 use crate::compile::Compiled;
 use crate::ctmc;
 use crate::method::Halt;
-use crate::state_space::{Extent, States, VanishingError};
+use crate::state_space::{Extent, STATE_LIMIT, States, VanishingError};
 use crate::task::Phrase;
 
 pub(crate) struct PhaseCtmc {
@@ -123,7 +123,7 @@ impl Mission<'_> {
         if !explored {
             if ctmc.entered.len as u64 > max_states {
                 let message = format!(
-                    "a change of phase leads to more than {max_states} states (setting `max_states`)"
+                    "a change of phase leads to more than {max_states} states{STATE_LIMIT}"
                 );
                 return Err(Failure::unsolved(message).into());
             }

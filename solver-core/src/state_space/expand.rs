@@ -262,7 +262,7 @@ impl RateVisitor for EdgesFrom<'_> {
     }
 
     #[inline]
-    fn vanishing_error(&mut self) -> &mut VanishingError {
-        &mut self.expansion.vanishing_error
+    fn eliminated(&mut self, outcomes: &Outcomes) {
+        self.expansion.vanishing_error.add(outcomes);
     }
 }

@@ -5,6 +5,10 @@ use phasework_model::task::Failure;
 
 use super::{Explorer, Extent, States};
 
+/// Follows the number in every message about the limit on states. Reasons reach the planner as
+/// text, so this is also how such a message is recognised.
+pub(crate) const STATE_LIMIT: &str = " (setting `max_states`)";
+
 impl Explorer<'_> {
     /// In a breadth-first numbering, an unbounded place keeps reaching new heights to the last.
     #[cold]
@@ -51,8 +55,7 @@ impl Explorer<'_> {
         let mut growing: Vec<usize> =
             (0..self.model.places.len()).filter(|&p| late[p] > early[p].max(1)).collect();
         growing.sort_by_key(|&place| std::cmp::Reverse(late[place]));
-        let limit =
-            format!("the state space has more than {max_states} states (setting `max_states`)");
+        let limit = format!("the state space has more than {max_states} states{STATE_LIMIT}");
         let Some(&fastest) = growing.first() else {
             return Failure::unsolved(format!("{limit}, though no place is growing"));
         };

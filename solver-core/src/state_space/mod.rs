@@ -51,6 +51,7 @@ pub(crate) use clocks::{AGEING, ClockedTimer, WAITING};
 pub(crate) use delay::mean_delay;
 pub(crate) use edges::Edges;
 pub(crate) use explore::Extent;
+pub(crate) use growth::STATE_LIMIT;
 pub use guess::SizeGuess;
 pub(crate) use guess::guess_size;
 pub(crate) use kept::{KeptStates, Truncation};

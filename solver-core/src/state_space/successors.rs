@@ -22,7 +22,8 @@ pub(super) trait RateVisitor {
     }
     /// The firing rate of each watched transition.
     fn firings(&mut self) -> &mut [f64];
-    fn vanishing_error(&mut self) -> &mut VanishingError;
+    /// Takes in what the vanishing markings of one firing have cost.
+    fn eliminated(&mut self, outcomes: &Outcomes);
 }
 
 pub(crate) struct Successor {
@@ -38,6 +39,8 @@ pub(crate) struct Successors {
     pub list: Vec<Successor>,
     /// The firing rate of each watched transition.
     pub firings: Vec<f64>,
+    /// The markings that were passed on the way through immediate transitions.
+    pub markings: usize,
     pub(super) changes: Vec<(u32, u32)>,
     pub(super) vanishing_error: VanishingError,
     source: Vec<u32>,
@@ -91,8 +94,9 @@ impl RateVisitor for Successors {
     }
 
     #[inline]
-    fn vanishing_error(&mut self) -> &mut VanishingError {
-        &mut self.vanishing_error
+    fn eliminated(&mut self, outcomes: &Outcomes) {
+        self.vanishing_error.add(outcomes);
+        self.markings += outcomes.nodes.len();
     }
 }
 
@@ -106,6 +110,7 @@ impl Explorer<'_> {
     ) -> Result<(), Failure> {
         successors.list.clear();
         successors.changes.clear();
+        successors.markings = 0;
         successors.firings.clear();
         successors.firings.resize(self.watched, 0.0);
         successors.vanishing_error = VanishingError::default();
@@ -220,7 +225,7 @@ impl Explorer<'_> {
             outcomes.begin(self);
             outcomes.enter(after, reset, 1.0);
             self.settle(running, outcomes)?;
-            visitor.vanishing_error().add(outcomes);
+            visitor.eliminated(outcomes);
             for outcome in outcomes.iter() {
                 visitor.edge(outcome.reset, rate * outcome.probability, outcome.numbers());
             }

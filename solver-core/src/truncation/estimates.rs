@@ -6,6 +6,9 @@
 //! (after Muntz, de Souza e Silva and Goyal, who bound these expectations from a model of repair).
 //! Each expectation is taken from the probes, with five standard errors and room for eight paths
 //! of a kind that none of them took.
+//!
+//! A fixed deadline can hold a path far longer than the exponential one that the probes follow. So a
+//! net with general timers gets no estimate that rests on how long a path stays away.
 
 use std::f64::consts::E;
 
@@ -79,7 +82,8 @@ impl<'a> Evidence<'a> {
         let count = paths.len() as f64;
         let mean_time = paths.iter().map(|it| it.time).sum::<f64>() / count;
         let distance = paths.iter().map(|it| it.distance.max(1.0)).sum::<f64>() / count;
-        let mut unseen_time = mean_time.max(hinterland.slowest * distance);
+        let mut unseen_time =
+            mean_time.max(hinterland.slowest * distance).max(hinterland.longest_stay);
         // The probes may all have left at the mission's end, and an unseen one at its start.
         if !returns || paths.iter().any(|it| it.end == End::Over) {
             let whole = survey.from_start.time / (1.0 - survey.from_start.left).max(MOST_LOST);
@@ -148,10 +152,16 @@ impl<'a> Evidence<'a> {
             if !matches!(variable.reward, Reward::Reached(_)) {
                 return Bounds::NONE;
             }
-            let own = left * self.reaching().high();
+            let (own, kept) = (left * self.reaching().high(), at_most(reading.kept));
             // A path that is back starts afresh, with less time left.
-            let again = lost * (at_most(reading.kept) + own) / (1.0 - lost).max(0.0);
-            return reading.plus(0.0, own + if returns { again } else { 0.0 }, true);
+            let again = |own: f64| lost * (kept + own) / (1.0 - lost).max(0.0);
+            let beyond = match is_ctmc {
+                true => own + if returns { again(own) } else { 0.0 },
+                // The timers make the event likelier than the probes would show.
+                false if kept > MARGIN * E * survey.from_start.reached => f64::INFINITY,
+                false => own.max(MARGIN * again(0.0)),
+            };
+            return reading.plus(0.0, beyond, true);
         };
         let (spread, total) = (self.spread(slot, range), survey.totals[slot]);
         let usual = surrogate.rewards[slot].1.usual();
@@ -168,7 +178,7 @@ impl<'a> Evidence<'a> {
         let (weight, [above, below]) = match (variable.window, reading.lost_time) {
             (Window::Over(..), weight) => {
                 let excess = [0, 1].map(|side| {
-                    let by_paths = match left.is_finite() {
+                    let by_paths = match left.is_finite() && (is_ctmc || is_impulse) {
                         true => times(left, earned(side)) + times(lost, afterwards(side)),
                         false => f64::INFINITY,
                     };
@@ -211,13 +221,13 @@ impl<'a> Evidence<'a> {
         reading.plus(centre - doubt - below, centre + doubt + above, true)
     }
 
-    /// For a `time_to`.
+    /// For a `time_to` in a CTMC.
     pub fn passage(&self, reading: &Reading) -> Bounds {
-        let Prober { surrogate, survey, .. } = self.prober;
+        let survey = self.prober.survey;
         let (time, reaching, base) = (self.duration(), self.reaching(), survey.of_base());
         let least = (reading.lost.value - reading.lost.error()).max(0.0);
         let (lost, kept) = (at_most(reading.lost), reading.kept);
-        if surrogate.nets.is_ctmc && survey.from_base.is_none() {
+        if survey.from_base.is_none() {
             // The mean time m solves `m = L + p (τ + (1 - h) m)`, where h is the chance that the
             // condition holds before a path is back.
             let excess = |p: f64, time: f64, h: f64, kept: f64| {
@@ -228,16 +238,13 @@ impl<'a> Evidence<'a> {
             let high = excess(lost.min(1.0), time.high(), reaching.low(), at_most(kept));
             return reading.plus(low.max(0.0), high, true);
         }
-        if !surrogate.is_cautious() {
-            return Bounds::NONE;
-        }
         let scale = (at_most(kept) / survey.from_start.time).max(1.0);
         let way_back = MARGIN * time.high();
         let from_base = (2.0 * scale * base.time + way_back) / base.reached;
         reading.plus(0.0, times(lost, way_back + from_base), true)
     }
 
-    /// For queries at `steady`, each with the range of its reward.
+    /// For queries at `steady` in a CTMC, each with the range of its reward.
     pub fn steady(
         &self,
         queries: &[(RewardVariable, Interval)],
@@ -245,17 +252,13 @@ impl<'a> Evidence<'a> {
     ) -> Result<Vec<Bounds>, Unsolved> {
         let Prober { surrogate, survey, kept, .. } = self.prober;
         let nets = surrogate.nets;
-        if !surrogate.is_cautious() {
-            return Err(Unsolved::NoMethod);
-        }
         let mut questions = Questions::on(&nets.returning);
         let form = |it: &RewardVariable| nets.returning.queries[it.query.index()].form;
         let positions = queries.iter().map(|(it, _)| questions.ask(it.query, form(it), false));
         let positions: Vec<usize> = positions.collect();
         let exits = Form::Throughput { transition: nets.exit, at: Time::Limit };
         let exits = questions.ask(queries[0].0.query, exits, false);
-        // A calendar that started afresh would stay out of step for ever.
-        let truncation = nets.truncation(kept, &survey.base, !nets.is_ctmc);
+        let truncation = nets.truncation(kept, &survey.base, false);
         let answers = nets.solve(questions, truncation, accuracy, Cost::Mrgp)?;
         let (exits, time) = (answers.results[exits], self.duration());
         let (rate, away) = (exits.value, at_most(exits) * time.high());
@@ -264,19 +267,12 @@ impl<'a> Evidence<'a> {
             let spread: f64 = self.spread(slot, *range).into_iter().sum();
             let (excess, unseen) =
                 (mean.value - surrogate.rewards[slot].1.usual(), times(spread, self.unseen_time));
-            let (shift, error) = if nets.is_ctmc {
-                let net = |it: &Path| it.earned[slot][0] - it.earned[slot][1] - excess * it.time;
-                let bias = self.mean(unseen, net);
-                let shift = rate * bias.value / (1.0 + rate * time.value);
-                let doubt = exits.error() * bias.value.abs() + shift.abs() * rate * time.error;
-                (shift, times(at_most(exits), bias.error) + doubt)
-            } else {
-                let all =
-                    |it: &Path| it.earned[slot][0] + it.earned[slot][1] + excess.abs() * it.time;
-                (0.0, times(MARGIN * at_most(exits), self.mean(unseen, all).high()))
-            };
-            let elsewhere = if nets.is_ctmc { 1.01 } else { MARGIN } * survey.left_elsewhere();
-            let error = error + times(elsewhere, spread) + mean.error();
+            let net = |it: &Path| it.earned[slot][0] - it.earned[slot][1] - excess * it.time;
+            let bias = self.mean(unseen, net);
+            let shift = rate * bias.value / (1.0 + rate * time.value);
+            let doubt = exits.error() * bias.value.abs() + shift.abs() * rate * time.error;
+            let elsewhere = times(1.01 * survey.left_elsewhere(), spread);
+            let error = times(at_most(exits), bias.error) + doubt + elsewhere + mean.error();
             let (low, high) = (mean.value + shift - error, mean.value + shift + error);
             (away <= MOST_LOST && mean.value.is_finite())
                 .then(|| Bounds::new(low.max(range.low), high.min(range.high), true))

@@ -9,6 +9,7 @@
 
 mod aim;
 mod bounds;
+mod drift;
 mod estimates;
 mod growth;
 mod mission;

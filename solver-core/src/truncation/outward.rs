@@ -3,13 +3,15 @@
 //!
 //! Walks are forced away from the base state, and the net must bring each of them back. So it must
 //! from every kind of firing that leaves the kept states or that a walk meets, however small its
-//! rate. Where a walk could go on, the net must drift back from ever larger multiples of the way.
+//! rate. Where a walk could go on, the net's `drift` must lead back.
 
 use hashbrown::HashSet;
 use indexmap::IndexMap;
 
+use super::bounds::times;
+use super::drift::FAR;
 use super::probes::{End, Obstacle, Path, Prober, Walker};
-use crate::state_space::{Outcomes, Successor, Successors};
+use crate::state_space::{Successor, Successors};
 
 const WALKS: usize = 24;
 const UNLIKELY_WALKS: usize = 6;
@@ -24,10 +26,6 @@ const DEPTH: usize = 256;
 const SEARCHED: usize = 2048;
 const MOST_KINDS: usize = 512;
 
-/// A place that is this far from the base state may go further.
-const FAR: f64 = 16.0;
-const DRIFT_STEPS: usize = 1024;
-
 #[derive(Clone, Copy, PartialEq)]
 enum Bias {
     /// The outward firings by their rates.
@@ -41,31 +39,36 @@ enum Bias {
     Unlikely,
 }
 
+pub(super) struct Firing {
+    target: Vec<u32>,
+    /// How much further from the base state it leads, and at least 1.
+    jump: f64,
+}
+
+/// The first firing of each kind.
+pub(super) type Kinds = IndexMap<u64, Firing>;
+
 /// What lies far behind the frontier.
 pub(super) struct Hinterland {
     /// The longest time that a path took to end, for each unit of the distance that it started from.
     pub slowest: f64,
+    /// The longest that one state lasted on average, or that one firing took to be undone.
+    pub longest_stay: f64,
     /// Every path came back to the base state.
     pub returns: bool,
     pub seen: Vec<[f64; 2]>,
+    steps: usize,
 }
 
 impl Prober<'_> {
     /// `most` has the most tokens of each place.
     pub fn look_outward(&self, most: &[f64]) -> Result<Hinterland, Obstacle> {
         let mut walker = self.walker(STREAM);
-        let (mut slowest, mut returns) = (0.0_f64, true);
-        let mut follow = |walker: &mut Walker| -> Result<(), Obstacle> {
-            let (time, end) = match self.follow(walker) {
-                Ok(Path { time, distance, end, .. }) => (time / distance.max(1.0), end),
-                Err(Obstacle::NoReturn) if !self.must_return => (f64::INFINITY, End::Over),
-                Err(obstacle) => return Err(obstacle),
-            };
-            (slowest, returns) = (slowest.max(time), returns && end == End::Returned);
-            Ok(())
-        };
+        let mut found =
+            Hinterland { slowest: 0.0, longest_stay: 0.0, returns: true, seen: vec![], steps: 0 };
+        let mut follow = |walker: &mut Walker| self.follow_back(walker, &mut found);
         let (starts, mut far_ends) = (&self.surrogate.starts, Vec::new());
-        let mut met = IndexMap::new();
+        let (mut met, mut longest_jump) = (Kinds::new(), 0.0_f64);
         for number in 0..WALKS {
             let origin = if number % 2 == 0 {
                 &self.survey.base
@@ -96,31 +99,54 @@ impl Prober<'_> {
                 far_ends.push(walker.state.clone());
                 follow(&mut walker)?;
             }
-            let exits = self.kinds_of_exit(&mut walker)?.into_iter();
-            for origin in exits.chain(self.bases()?).chain(met.into_values()) {
-                walker.state = origin;
-                follow(&mut walker)?;
-            }
-            let mut directions = HashSet::new();
-            for end in &far_ends {
-                let is_far = |slot: &usize| self.deviation(*slot, end[*slot]) >= FAR;
-                let far: Vec<usize> = (0..end.len()).filter(is_far).collect();
-                if !far.is_empty() && directions.insert(far.clone()) {
-                    self.expect_drift_back(end, &far, most)?;
-                }
+        }
+        let mut directions = HashSet::new();
+        for end in far_ends.iter().filter(|_| self.must_return) {
+            let is_far = |slot: &usize| self.deviation(*slot, end[*slot]) >= FAR;
+            let far: Vec<usize> = (0..end.len()).filter(is_far).collect();
+            if !far.is_empty() && directions.insert(far.clone()) {
+                self.expect_drift_back(end, &far, most, &mut met)?;
             }
         }
-        Ok(Hinterland { slowest, returns, seen: walker.seen })
+        // Where no path is followed back, an unseen one counts as lasting to the horizon.
+        if self.returns {
+            let exits = self.kinds_of_exit(&mut walker)?;
+            for Firing { target, jump } in exits.into_iter().chain(met.into_values()) {
+                walker.state = target;
+                let pace = follow(&mut walker)?;
+                longest_jump = longest_jump.max(times(pace, jump));
+            }
+        }
+        found.longest_stay = found.longest_stay.max(longest_jump);
+        Ok(Hinterland { seen: walker.seen, ..found })
+    }
+
+    /// Adds the path from the walker's state to what was `found`, and gives its time for each unit
+    /// of distance.
+    fn follow_back(&self, walker: &mut Walker, found: &mut Hinterland) -> Result<f64, Obstacle> {
+        // Up to a horizon, giving up only widens the estimate.
+        let is_spent = !self.must_return && found.steps > 2 * self.most_steps();
+        match if is_spent { Err(Obstacle::NoReturn) } else { self.follow(walker) } {
+            Ok(Path { time, distance, end, steps, longest_stay, .. }) => {
+                let is_back = end == End::Returned;
+                // One that is cut off at the horizon has not shown how long it takes.
+                let per = if end == End::Over { 1.0 } else { distance.max(1.0) };
+                found.slowest = found.slowest.max(time / per);
+                found.longest_stay = found.longest_stay.max(longest_stay);
+                (found.returns, found.steps) = (found.returns && is_back, found.steps + steps);
+                Ok(time / per)
+            }
+            Err(Obstacle::NoReturn) if !self.must_return => {
+                (found.slowest, found.returns, found.steps) = (f64::INFINITY, false, usize::MAX);
+                Ok(f64::INFINITY)
+            }
+            Err(obstacle) => Err(obstacle),
+        }
     }
 
     /// Leaves the walker in the farthest state that it comes to, short of the awaited condition.
     /// Adds to `met` a state that each new kind of firing on the way leads to.
-    fn walk(
-        &self,
-        walker: &mut Walker,
-        bias: Bias,
-        met: &mut IndexMap<u64, Vec<u32>>,
-    ) -> Result<(), Obstacle> {
+    fn walk(&self, walker: &mut Walker, bias: Bias, met: &mut Kinds) -> Result<(), Obstacle> {
         let mut farthest = (self.distance(&walker.state), walker.state.clone());
         let (mut axis, mut before) = (None, Vec::new());
         let gain = |all: &Successors, to: &Successor, state: &[u32]| -> f64 {
@@ -133,11 +159,8 @@ impl Prober<'_> {
                 break;
             }
             self.look(walker)?;
-            let (all, state) = (&walker.successors, &walker.state);
-            for to in all.list.iter().filter(|_| self.must_return) {
-                if met.len() < MOST_KINDS {
-                    met.entry(kind(all, to, state)).or_insert_with(|| target(all, to, state));
-                }
+            if self.returns {
+                self.note_kinds(walker, met);
             }
             let outward = walker.draw(|all, to, state| match bias {
                 Bias::Fill(slot) => match all.changes(to).find(|it| it.0 == slot) {
@@ -184,8 +207,24 @@ impl Prober<'_> {
         Ok(())
     }
 
-    /// For each kind of firing that leaves the kept states, a state that it leads to.
-    fn kinds_of_exit(&self, walker: &mut Walker) -> Result<Vec<Vec<u32>>, Obstacle> {
+    /// Adds the new kinds among the walker's successors, once those are listed.
+    pub fn note_kinds(&self, walker: &Walker, met: &mut Kinds) {
+        let (all, state) = (&walker.successors, &walker.state);
+        for to in &all.list {
+            if met.len() < MOST_KINDS {
+                met.entry(kind(all, to, state)).or_insert_with(|| self.firing(all, to, state));
+            }
+        }
+    }
+
+    fn firing(&self, all: &Successors, to: &Successor, state: &[u32]) -> Firing {
+        let mut target = state.to_vec();
+        all.changes(to).for_each(|(slot, value)| target[slot] = value);
+        Firing { jump: (self.distance(&target) - self.distance(state)).max(1.0), target }
+    }
+
+    /// One firing of each kind that leaves the kept states.
+    fn kinds_of_exit(&self, walker: &mut Walker) -> Result<Vec<Firing>, Obstacle> {
         let leaving = (0..self.survey.exits.len()).filter(|it| self.survey.exits[*it] > 0.0);
         let spread = leaving.clone().skip(SEARCHED).step_by(1 + self.survey.exits.len() / SEARCHED);
         let (mut kinds, mut found) = (HashSet::new(), Vec::new());
@@ -197,87 +236,12 @@ impl Prober<'_> {
             for to in &all.list {
                 let is_kept = self.kept.contains(self.kept.after(source, all.changes(to)));
                 if !is_kept && found.len() < MOST_KINDS && kinds.insert(kind(all, to, state)) {
-                    found.push(target(all, to, state));
+                    found.push(self.firing(all, to, state));
                 }
             }
         }
         Ok(found)
     }
-
-    /// The base state in each of the phases, which is where the returning net goes on.
-    fn bases(&self) -> Result<Vec<Vec<u32>>, Obstacle> {
-        let (nets, base) = (self.surrogate.nets, &self.survey.base);
-        let (mut bases, mut state) = (indexmap::IndexSet::new(), base.clone());
-        let has_phases = !nets.is_ctmc && !nets.returning.phases.is_empty();
-        for index in (0..self.survey.states.len()).filter(|_| has_phases) {
-            self.survey.states.read(index, &mut state);
-            let system = (0..state.len()).filter(|slot| !self.kept.is_control(*slot));
-            system.for_each(|slot| state[slot] = base[slot]);
-            if !bases.contains(&state) {
-                bases.insert(state.clone());
-            }
-        }
-        // A first passage is solved on the absorbing net.
-        bases.retain(|_| !self.surrogate.rewards.is_empty());
-        let (mut outcomes, places) = (Outcomes::default(), nets.returning.places.len());
-        for state in &bases {
-            self.surrogate.explorer.start(&state[..places], &mut outcomes)?;
-            if outcomes.iter().any(|to| to.state[..places] != state[..places]) {
-                return Err(Obstacle::Undefined);
-            }
-        }
-        Ok(bases.into_iter().collect())
-    }
-
-    /// Moves the `far` slots of `end` ever further, as long as the places can hold that.
-    fn expect_drift_back(&self, end: &[u32], far: &[usize], most: &[f64]) -> Result<(), Obstacle> {
-        let base = |slot: usize| f64::from(self.survey.base[slot]);
-        let way = |slot: usize| f64::from(end[slot]) - base(slot);
-        let limit = |slot: usize| if way(slot) > 0.0 { most[slot].min(1e9) } else { 0.0 };
-        let room = far.iter().map(|it| (limit(*it) - base(*it)) / way(*it)).fold(1e9, f64::min);
-        let (mut walker, mut factor) = (self.walker(STREAM + 1), 1.0);
-        while factor < room {
-            factor = room.min(4.0 * factor);
-            walker.state.copy_from_slice(end);
-            far.iter().for_each(|it| walker.state[*it] = (base(*it) + factor * way(*it)) as u32);
-            match self.drifts_back(&mut walker, far) {
-                Ok(false) => return Err(Obstacle::NoReturn),
-                Err(Obstacle::Failed(failure)) => return Err(Obstacle::Failed(failure)),
-                // Such a state may not be reachable, so a mistake in it means nothing.
-                _ => {}
-            }
-        }
-        Ok(())
-    }
-
-    /// Whether the expected steps of a path, which are far less noisy than the steps that it takes,
-    /// bring some of the `far` slots nearer to the base state.
-    fn drifts_back(&self, walker: &mut Walker, far: &[usize]) -> Result<bool, Obstacle> {
-        let mut drifts = vec![0.0; walker.state.len()];
-        for _ in 0..DRIFT_STEPS {
-            if self.surrogate.stops_at(&walker.state) {
-                return Ok(true);
-            }
-            self.look(walker)?;
-            let (all, state) = (&walker.successors, &walker.state);
-            let outflow: f64 = all.list.iter().map(|to| to.rate).sum();
-            for to in &all.list {
-                for (slot, value) in all.changes(to) {
-                    let step = self.deviation(slot, value) - self.deviation(slot, state[slot]);
-                    drifts[slot] += step * to.rate / outflow;
-                }
-            }
-            let Some(position) = walker.draw(|_, to, _| to.rate) else { return Ok(false) };
-            walker.go_to(position);
-        }
-        Ok(far.iter().any(|slot| drifts[*slot] < 0.0))
-    }
-}
-
-fn target(all: &Successors, to: &Successor, state: &[u32]) -> Vec<u32> {
-    let mut target = state.to_vec();
-    all.changes(to).for_each(|(slot, value)| target[slot] = value);
-    target
 }
 
 /// Tells firings apart by the slots that they raise and lower.

@@ -25,6 +25,9 @@ const SHARED_WORK: usize = 1 << 24;
 /// A `max_states` below this asks for little effort, and cuts that work in proportion.
 const FULL_WORK_FROM: usize = 1 << 12;
 
+/// A step counts once more for each this many vanishing markings.
+pub(super) const FEW_MARKINGS: usize = 64;
+
 /// Why the probes show nothing.
 #[derive(Debug)]
 pub(super) enum Obstacle {
@@ -59,7 +62,9 @@ pub(super) struct Path {
     pub time: f64,
     /// How far from the base state it started.
     pub distance: f64,
-    steps: usize,
+    pub steps: usize,
+    /// The largest mean time of a state on its way.
+    pub longest_stay: f64,
     /// For each reward, what was earned above the usual rate and below it.
     pub earned: Vec<[f64; 2]>,
 }
@@ -118,6 +123,10 @@ impl Prober<'_> {
             random: Xoshiro256PlusPlus::seed_from_u64(split_mix(self.kept.len() as u64, stream)),
             seen: vec![[0.0; 2]; self.surrogate.rewards.len()],
         }
+    }
+
+    pub fn most_steps(&self) -> usize {
+        self.steps_for(LONGEST_WORK)
     }
 
     fn steps_for(&self, work: usize) -> usize {
@@ -182,10 +191,11 @@ impl Prober<'_> {
 
     /// Follows the net from the walker's state.
     pub fn follow(&self, walker: &mut Walker) -> Result<Path, Obstacle> {
-        let most_steps = self.steps_for(LONGEST_WORK);
+        let most_steps = self.most_steps();
         let mut excesses = vec![0.0; self.surrogate.rewards.len()];
         let (distance, earned) = (self.distance(&walker.state), vec![[0.0; 2]; excesses.len()]);
-        let mut path = Path { end: End::Over, time: 0.0, distance, steps: 0, earned };
+        let mut path =
+            Path { end: End::Over, time: 0.0, distance, steps: 0, longest_stay: 0.0, earned };
         while path.time < self.horizon {
             if self.surrogate.stops_at(&walker.state) {
                 return Ok(Path { end: End::Reached, ..path });
@@ -198,6 +208,7 @@ impl Prober<'_> {
                 return Err(Obstacle::NoReturn);
             }
             let (outflow, next) = self.step(walker)?;
+            path.steps += walker.successors.markings / FEW_MARKINGS;
             self.observe(walker, |position, excess| excesses[position] = excess)?;
             if outflow == 0.0 && self.horizon.is_infinite() {
                 let has_end = self.surrogate.explorer.is_over(&walker.state) || excesses.is_empty();
@@ -207,6 +218,7 @@ impl Prober<'_> {
                     Err(Obstacle::DeadEnd)
                 };
             }
+            path.longest_stay = path.longest_stay.max(outflow.recip());
             let stay = -libm::log(1.0 - walker.random.random::<f64>()) / outflow;
             let left = self.horizon - path.time;
             for (earned, excess) in path.earned.iter_mut().zip(&excesses) {
@@ -254,7 +266,7 @@ impl Prober<'_> {
             Ok((paths, walker.seen))
         };
         let (mut paths, mut seen) = turn(0)?;
-        let most = self.kept.len().clamp(8 * TURN, MOST_PROBES / (1 + seen.len() / 16));
+        let most = self.kept.len().min(MOST_PROBES / (1 + seen.len() / 16)).max(8 * TURN);
         let allowed = self.steps_for(SHARED_WORK) + 32 * self.kept.len();
         // In rounds that double, so that the long paths of one round limit the next.
         loop {

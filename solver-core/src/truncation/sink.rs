@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use indexmap::IndexSet;
-use phasework_model::expr::{Fold, Node, Unary};
+use phasework_model::expr::{Exprs, Fold, Node, Unary};
 use phasework_model::ids::{ExprId, PlaceId, QueryId, TransitionId};
 use phasework_model::net::{
     Case, CounterRule, Delay, Form, NetArc, Place, Query, Submodel, Timing, Transition,
@@ -217,6 +217,7 @@ fn absorbing(returning: &Submodel, lost: PlaceId, counters: &[PlaceId]) -> Submo
                 *id = in_sink(&mut net, lost, length, *id);
             }
         }
+        write_out_else(&mut net.exprs, &mut transition.cases);
         for probability in transition.cases.iter_mut().filter_map(|it| it.probability.as_mut()) {
             *probability = in_sink(&mut net, lost, 0.0, *probability);
         }
@@ -224,4 +225,14 @@ fn absorbing(returning: &Submodel, lost: PlaceId, counters: &[PlaceId]) -> Submo
         transition.cases.insert(0, Case { probability: Some(is_lost), outputs, assignments });
     }
     Submodel { transitions, ..net }
+}
+
+/// Beside the sink's case, the graph of phases could not tell that conditions leave `else` nothing.
+fn write_out_else(exprs: &mut Exprs, cases: &mut [Case]) {
+    let others: Vec<ExprId> = cases.iter().filter_map(|case| case.probability).collect();
+    if !others.is_empty() && others.iter().all(|id| exprs[*id].is_condition()) {
+        let any = exprs.fold(Fold::Any, others);
+        let none = exprs.add(Node::Unary(Unary::Not, any));
+        cases.iter_mut().for_each(|case| _ = case.probability.get_or_insert(none));
+    }
 }

@@ -96,7 +96,7 @@ impl<'a> Surrogate<'a> {
             return Ok(has_room);
         }
         let has_phases = !self.net.phases.is_empty();
-        if horizon.is_long_run() && !self.is_cautious() && !has_phases {
+        if horizon.is_long_run() && !has_phases {
             return Ok(false);
         }
         let stop = |state: &[u32]| Ok(self.stops_at(state));
@@ -127,12 +127,17 @@ impl<'a> Surrogate<'a> {
     }
 
     /// No general delay varies more than the exponential one that stands for it, or can lose its
-    /// age, so that the surrogate strays at least about as far as the net.
+    /// age or overwrite the system's work, so that the surrogate strays about as far as the net.
     pub fn is_cautious(&self) -> bool {
         let net = &self.nets.returning;
         net.transitions.iter().all(|transition| match transition.timing {
             Timing::Timer { delay: Delay::Fixed(_) | Delay::Uniform { .. }, .. } => {
+                let mut assigned = transition.cases.iter().flat_map(|it| &it.assignments);
+                // The net reads a delay once, and the surrogate in every marking.
+                let read = net.exprs.places_read(transition.timing.exprs());
                 !can_lose_its_age(net, transition)
+                    && read.iter().all(|place| self.nets.counters.contains(place))
+                    && assigned.all(|arc| self.nets.counters.contains(&arc.place))
             }
             _ => {
                 !transition.timing.is_general()

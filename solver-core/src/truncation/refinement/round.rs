@@ -85,13 +85,19 @@ impl Refinement<'_> {
         if self.obstacle.is_some() && self.blocked_base == survey.base {
             return Ok(());
         }
+        if self.horizon.is_long_run() && !nets.is_ctmc {
+            // Only a net that comes to an end can have such a result, and that one is proved.
+            let may_be_proved = aim.precision == 0.0 && survey.has_closed_class;
+            let is_bounded = self.open.iter().any(|it| it.proved.error().is_finite());
+            return if may_be_proved || is_bounded { Ok(()) } else { Err(Unsolved::NoMethod) };
+        }
         let evidence =
             Evidence::gather(self.surrogate, survey, &self.kept, horizon, &self.ranges.most);
         let evidence = match evidence {
             Ok(evidence) => evidence,
             Err(Obstacle::Failed(failure)) => return Err(Unsolved::Failed(failure)),
             // That is a path of the net itself on which the condition never holds.
-            Err(Obstacle::DeadEnd) if self.horizon == Horizon::Passage && nets.is_ctmc => {
+            Err(Obstacle::DeadEnd) if self.horizon == Horizon::Passage => {
                 for query in std::mem::take(&mut self.open) {
                     self.enter(&query, PartialResult::exact(f64::INFINITY), None);
                 }

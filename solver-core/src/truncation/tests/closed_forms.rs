@@ -158,14 +158,26 @@ fn a_queue_under_phases() {
 }
 
 #[test]
-fn a_queue_with_a_fixed_service_time() {
-    let solved = solve(
-        "place q
-         transition arrive: none -> q rate 0.6
-         transition serve: q -> none after 1
-         measure length = mean(q at steady)",
-    );
-    expect_within_precision(&solved, "length", 0.6 + 0.36 / 0.8);
+fn a_distribution_of_thousands_of_measures() {
+    let text = "place q
+        transition arrive: none -> q rate 0.5
+        transition serve: q -> none rate 1
+        measure p[k in 0..17000] = prob(q == k % 4 + k / 1e6 || q >= 3 at steady)";
+    expect_within_precision(&truncated(text, 64), "p[17000]", 0.125);
+}
+
+#[test]
+fn a_queue_that_a_crash_empties_token_by_token() {
+    let text = "place q, down
+        transition arrive: none -> q rate 0.5
+        transition serve: q -> none rate 1 when !down
+        transition crash: none -> down rate 0.01 when !down
+        transition drop: q -> none immediate when down
+        transition boot: down -> none rate 1
+        measure length = mean(q at steady)";
+    // While it is up, the length is geometric with the root z of z² - 1.51 z + 0.5.
+    let z = (1.51 - (1.51_f64 * 1.51 - 2.0).sqrt()) / 2.0;
+    expect_within_precision(&truncated(text, 1000), "length", z / (1.0 - z) / 1.01);
 }
 
 #[test]

@@ -1,4 +1,5 @@
 mod closed_forms;
+mod long_outages;
 mod near_misses;
 mod random_models;
 

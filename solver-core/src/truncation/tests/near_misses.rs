@@ -231,3 +231,32 @@ fn a_second_regime_of_queues_that_have_a_place_for_each_length() {
         measure m = mean(held at steady)";
     expect_declined(ladders, 3000, "do not come back");
 }
+
+#[test]
+fn a_closed_population_that_thrashes_far_from_its_start() {
+    let text = "place think = 1000, busy
+        transition submit: think -> busy rate 0.0005 servers inf
+        transition serve: busy -> think rate if busy <= 300 then 1 else 0.02
+        measure m = mean(busy at steady)";
+    expect_declined(text, 900, "do not come back");
+}
+
+#[test]
+fn an_unstable_queue_that_is_filled_together_with_a_stable_one() {
+    let text = "place a, b
+        transition arrive: none -> a + b rate 0.5
+        transition serve_a: a -> none rate 1
+        transition serve_b: b -> none rate if b <= 1000 then 1 else 0.1
+        measure m = mean(a + b at steady)";
+    expect_declined(text, 2000, "do not come back");
+}
+
+#[test]
+fn a_lasting_failure_that_only_a_very_long_queue_causes() {
+    let text = "place q, worn
+        transition arrive: none -> q rate 0.9
+        transition serve: q -> none rate if worn then 0.95 else 1
+        transition wear: none -> worn rate 1 when q >= 400 && worn == 0
+        measure m = mean(q at steady)";
+    expect_declined(text, 300, "do not come back");
+}

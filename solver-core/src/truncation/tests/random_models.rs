@@ -187,9 +187,8 @@ fn missions_with_repair() {
 fn cycles_without_end() {
     let mut tally = Tally::default();
     for seed in 400..430 {
-        let length = ["8", "exponential(mean = 8)"][seed as usize % 2];
         let text = random_system(seed, 6, &REPAIRS[..4], true)
-            + &format!("phase Run for {length} phase Rest for exponential(mean = 4) -> Run")
+            + "phase Run for exponential(mean = 8) phase Rest for exponential(mean = 4) -> Run"
             + LONG_RUN;
         tally.compare(&text, seed, 25 + seed % 7 * 6);
     }
@@ -213,7 +212,7 @@ fn calendars_and_fixed_repair_times() {
         text += " measure instant = prob(cut at 12) measure reached = reach(cut by 12)";
         tally.compare(&(text + LONG_RUN), seed, 25 + seed % 7 * 6);
     }
-    tally.expect(2, &["instant", "reached"], &["level", "noted"]);
+    tally.expect(2, &["instant", "reached"], &[]);
 }
 
 /// These are not concentrated, so their bounds are wide and much of their probability is cut off.
