@@ -92,6 +92,7 @@ impl<P: Clone> Scheduler<P> {
             isolation: if new.batch > 1 { Isolation::Batched } else { Isolation::Single },
             holder: None,
             lost_nodes: Vec::new(),
+            interruptions: 0,
             insufficient_memory: 0,
         };
         self.tasks.insert(id, Box::new(task));

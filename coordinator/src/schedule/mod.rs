@@ -119,6 +119,8 @@ struct PendingTask<P> {
     holder: Option<NodeId>,
     /// The nodes that were lost while they held it.
     lost_nodes: Vec<(NodeId, Arc<str>)>,
+    /// How many nodes were killed, after being told to stop, while they held it.
+    interruptions: u8,
     /// The memory of the largest node that was too small for it.
     insufficient_memory: u64,
 }

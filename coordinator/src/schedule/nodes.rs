@@ -18,6 +18,9 @@ const RESUME_GRACE: Duration = Duration::from_secs(30);
 
 const MAX_LOST_NODES: usize = 3;
 
+/// A task that outlasts this many nodes which were told to stop would outlast the next one too.
+const MAX_INTERRUPTIONS: u8 = 4;
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Capacity {
     pub cores: u32,
@@ -163,14 +166,32 @@ impl<P: Clone> Scheduler<P> {
         let (name, draining, held) = (node.name.clone(), node.draining, node.assignments.clone());
         self.actions.push(Action::Gone { node: id, lost: !draining || !held.is_empty() });
         for assignment in held {
-            // One that had been told to stop was pre-empted, by no fault of its tasks.
-            if !draining {
+            if draining {
+                self.count_interruption(assignment);
+            } else {
                 self.count_lost_node(assignment, id, &name);
             }
             self.on_released(assignment);
         }
         self.change_node(id, |node| node.connected = false);
         self.nodes.remove(&id);
+    }
+
+    fn count_interruption(&mut self, assignment: AssignmentId) {
+        for key in self.assignments[&assignment].keys.clone() {
+            let Some(id) = self.claimed_by(assignment, &key) else { continue };
+            let task = self.task(id);
+            task.interruptions += 1;
+            // It may be only its batch that takes too long.
+            task.isolation = task.isolation.max(Isolation::Single);
+            if task.interruptions == MAX_INTERRUPTIONS {
+                let message = format!(
+                    "{MAX_INTERRUPTIONS} nodes were told to stop and then killed while solving this \
+                     task, so it is not tried again; under Slurm it needs a longer time limit"
+                );
+                self.fail(id, &Failure::new(FailureKind::Fault, message));
+            }
+        }
     }
 
     fn count_lost_node(&mut self, assignment: AssignmentId, node: NodeId, name: &Arc<str>) {

@@ -225,16 +225,18 @@ fn a_task_that_takes_down_three_nodes_fails_and_its_batch_does_not() {
 }
 
 #[test]
-fn nodes_that_were_told_to_leave_count_against_no_task() {
+fn a_task_that_outlasts_four_nodes_told_to_leave_fails() {
     let mut bench = Bench::new(&[]);
     bench.ask(task(1), &[]);
-    for node in 0..5 {
+    for node in 0..4 {
         bench.join(node, 2, GIB, &[]);
         assert_eq!(bench.only().tasks, [1]);
+        assert!(bench.failures().is_empty());
         bench.scheduler.on_draining(NodeId(node));
         bench.kill(node);
     }
-    assert!(bench.failures().is_empty());
+    bench.dispatch();
+    assert!(matches!(bench.failures()[..], [(1, reason)] if reason.contains("longer time limit")));
 }
 
 #[test]

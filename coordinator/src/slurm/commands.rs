@@ -1,5 +1,6 @@
 //! `sbatch`, `squeue` and `scancel`, and the files of jobs.
 
+use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
@@ -19,10 +20,46 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 
 const OUTPUT_BYTES: u64 = 2000;
 
+/// Variables with these beginnings do not reach Slurm's commands. The first two would filter the
+/// list of jobs, or make `scancel` ask. The others describe the job that the coordinator runs in,
+/// and Slurm would pass them on to each worker whose own job does not set them.
+const WITHHELD_VARIABLES: [&str; 4] = ["SQUEUE_", "SCANCEL_", "SLURM_MEM_PER_", "SLURM_CPUS_"];
+
+/// Limits on the number of jobs, such as `QOSMaxSubmitJobPerUserLimit` and `AssocGrpSubmitJobsLimit`,
+/// and a controller or partition that is down or busy.
+const PASSING_REFUSALS: [&str; 12] = [
+    "maxsubmitjob",
+    "grpsubmitjob",
+    "temporarily",
+    "unable to contact slurm controller",
+    "socket timed out",
+    "zero bytes were transmitted",
+    "connection refused",
+    "communication connection failure",
+    "standby mode",
+    "inactive or drain",
+    "system submissions disabled",
+    "did not answer",
+];
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct SlurmJob {
     pub id: String,
+    /// Where `sbatch` has named one. An id means another job on any other cluster.
+    #[serde(default)]
+    pub cluster: Option<String>,
     log: String,
+}
+
+impl SlurmJob {
+    /// From `ID` or `ID;CLUSTER`, after whatever the site's plug-ins have to say.
+    fn announced(printed: &str, log: String) -> Option<Self> {
+        let last = printed.lines().rfind(|line| !line.trim().is_empty())?;
+        let (id, cluster) = last.split_once(';').unwrap_or((last, ""));
+        let id = id.split_whitespace().last().filter(|id| is_job_id(id))?.into();
+        let cluster = Some(cluster.trim().to_owned()).filter(|name| !name.is_empty());
+        Some(Self { id, cluster, log })
+    }
 }
 
 pub(super) struct Commands {
@@ -59,33 +96,33 @@ impl Commands {
         let script = self.folder.join("worker.sh").into();
         let printed =
             call("sbatch", own.into_iter().chain([output]).chain(given).chain([script])).await?;
-        // `ID` or `ID;CLUSTER`, after whatever the site's plug-ins have to say.
-        let last = printed.lines().last().and_then(|line| line.split(';').next());
-        match last.and_then(|line| line.split_whitespace().last()) {
-            Some(id) if id.bytes().all(|byte| byte.is_ascii_digit()) => {
-                Ok(SlurmJob { id: id.into(), log })
-            }
-            _ => Err(format!("sbatch gave no job id: {}", printed.trim())),
-        }
+        let job = SlurmJob::announced(&printed, log);
+        job.ok_or_else(|| format!("sbatch gave no job id: {}", printed.trim()))
     }
 
-    /// The ids of the user's jobs that have not ended.
-    pub async fn queue(&self) -> Result<Vec<String>, String> {
-        let printed = call("squeue", ["--noheader", "--all", "--me", "--format=%A"]).await?;
-        Ok(printed
-            .lines()
-            .filter_map(|line| line.split_whitespace().next())
-            .map(Into::into)
-            .collect())
+    /// The ids of the user's jobs on a cluster that have not ended.
+    pub async fn queue(&self, cluster: Option<&str>) -> Result<Vec<String>, String> {
+        let own = ["--noheader", "--all", "--me", "--format=%A"].map(String::from);
+        let printed = call("squeue", on_cluster(cluster).chain(own)).await?;
+        // With `--clusters`, a line that names the cluster comes first.
+        let first_words = printed.lines().filter_map(|line| line.split_whitespace().next());
+        Ok(first_words.filter(|word| is_job_id(word)).map(Into::into).collect())
     }
 
     pub async fn cancel(&self, jobs: &[SlurmJob]) {
-        if !jobs.is_empty()
-            && let Err(why) = call("scancel", jobs.iter().map(|job| &job.id)).await
-        {
-            let ids: Vec<&str> = jobs.iter().map(|job| job.id.as_str()).collect();
-            tracing::warn!("Slurm jobs {} may still be queued: {why}", ids.join(", "));
+        for cluster in clusters_of(jobs) {
+            let there = jobs.iter().filter(|job| job.cluster == cluster);
+            let ids: Vec<String> = there.map(|job| job.id.clone()).collect();
+            let arguments = on_cluster(cluster.as_deref()).chain(ids.clone());
+            if let Err(why) = call("scancel", arguments).await {
+                tracing::warn!("Slurm jobs {} may still be queued: {why}", ids.join(", "));
+            }
         }
+    }
+
+    /// How long ago the job last printed anything or began to run; `None` if it has not begun.
+    pub fn silence(&self, job: &SlurmJob) -> Option<Duration> {
+        fs::metadata(self.folder.join(&job.log)).ok()?.modified().ok()?.elapsed().ok()
     }
 
     /// The end of what the job printed.
@@ -125,6 +162,24 @@ impl Commands {
     }
 }
 
+pub(super) fn clusters_of(jobs: &[SlurmJob]) -> BTreeSet<Option<String>> {
+    jobs.iter().map(|job| job.cluster.clone()).collect()
+}
+
+fn on_cluster(cluster: Option<&str>) -> impl Iterator<Item = String> + use<> {
+    cluster.map(|name| format!("--clusters={name}")).into_iter()
+}
+
+fn is_job_id(word: &str) -> bool {
+    word.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Whether the same job may be accepted later, by what `sbatch` said of it.
+pub(super) fn is_passing(refusal: &str) -> bool {
+    let refusal = refusal.to_lowercase();
+    PASSING_REFUSALS.iter().any(|words| refusal.contains(words))
+}
+
 async fn call(
     program: &str,
     arguments: impl IntoIterator<Item = impl AsRef<OsStr>>,
@@ -132,9 +187,8 @@ async fn call(
     let mut command = tokio::process::Command::new(program);
     // In a group of its own, or Ctrl-C could kill sbatch between making a job and naming it.
     command.args(arguments).stdin(Stdio::null()).process_group(0).kill_on_drop(true);
-    // These would filter the list of jobs, or make scancel ask.
     for (name, _) in std::env::vars_os() {
-        if [&b"SQUEUE_"[..], b"SCANCEL_"].iter().any(|start| name.as_bytes().starts_with(start)) {
+        if WITHHELD_VARIABLES.iter().any(|start| name.as_bytes().starts_with(start.as_bytes())) {
             command.env_remove(name);
         }
     }
@@ -182,6 +236,24 @@ mod tests {
         let output = std::process::Command::new("sh").arg("-c").arg(script).output().unwrap();
         let expected: String = words.iter().map(|word| format!("<{word}>")).collect();
         assert_eq!(String::from_utf8(output.stdout).unwrap(), expected);
+    }
+
+    #[test]
+    fn a_job_keeps_the_name_of_its_cluster() {
+        let read =
+            |printed| SlurmJob::announced(printed, String::new()).map(|it| (it.id, it.cluster));
+        assert_eq!(read("welcome; mind the quota\n17\n"), Some(("17".into(), None)));
+        assert_eq!(read("17;north\n\n"), Some(("17".into(), Some("north".into()))));
+        assert_eq!(read("no job; try later\n"), None);
+    }
+
+    #[test]
+    fn a_limit_on_one_job_is_no_passing_refusal() {
+        let policy = "Batch job submission failed: Job violates accounting/QOS policy \
+                      (job submit limit, user's size and/or time limits)";
+        assert!(is_passing(&format!("sbatch: error: QOSMaxSubmitJobPerUserLimit\n{policy}")));
+        assert!(!is_passing(&format!("sbatch: error: QOSMaxWallDurationPerJobLimit\n{policy}")));
+        assert!(!is_passing("sbatch: error: invalid partition specified: long"));
     }
 
     #[test]

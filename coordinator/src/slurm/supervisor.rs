@@ -8,7 +8,7 @@ use phasework_proto::status::{NodeState, NodeStatus};
 use tokio_util::sync::CancellationToken;
 
 use super::Slurm;
-use super::commands::{Commands, SlurmJob};
+use super::commands::{Commands, SlurmJob, clusters_of, is_passing};
 use crate::service::{ReactorHandle, Runs};
 
 /// After this many rounds of failing jobs in a row, with no node at work, the runs fail.
@@ -21,6 +21,12 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 const FIRST_POLL: Duration = Duration::from_secs(1);
 const LONGEST_POLL: Duration = Duration::from_secs(30);
 
+/// A refusal that will pass is waited out, with pauses of up to this.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+/// While `squeue` fails, a job that has begun counts as ended after this long without a node.
+const LONGEST_SILENCE: Duration = Duration::from_secs(60);
+
 pub(super) struct Supervisor {
     slurm: Slurm,
     commands: Commands,
@@ -30,6 +36,8 @@ pub(super) struct Supervisor {
     joined: HashMap<String, bool>,
     connected: usize,
     failed_rounds: u32,
+    /// Refusals in a row that will pass.
+    refusals: u32,
     submit_after: Instant,
     poll_interval: Duration,
     last_poll: Instant,
@@ -48,6 +56,7 @@ impl Supervisor {
             jobs,
             connected: 0,
             failed_rounds: 0,
+            refusals: 0,
             submit_after: now,
             poll_interval: FIRST_POLL,
             last_poll: now,
@@ -64,7 +73,7 @@ impl Supervisor {
         while let Some(Some((ready, nodes))) = stop.run_until_cancelled(look()).await {
             self.observe(&nodes);
             if !self.jobs.is_empty() && self.last_poll.elapsed() >= self.poll_interval {
-                self.poll(ready > 0).await;
+                self.poll(ready > 0, &nodes).await;
             }
             if ready == 0 {
                 self.withdraw_if_idle().await;
@@ -123,21 +132,59 @@ impl Supervisor {
         match self.commands.submit().await {
             Ok(job) => {
                 tracing::info!(job = job.id, "Slurm job submitted");
+                if std::mem::take(&mut self.refusals) > 0 {
+                    self.runs.set_slurm_notice(None);
+                }
                 self.jobs.push(job);
                 self.commands.remember(&self.jobs);
                 (self.poll_interval, self.last_poll) = (FIRST_POLL, Instant::now());
             }
+            Err(why) if is_passing(&why) => self.wait_out(&why),
             Err(why) => self.on_failed_round(why),
         }
     }
 
-    async fn poll(&mut self, tasks_wait: bool) {
-        let queue = self.commands.queue().await;
+    fn wait_out(&mut self, refusal: &str) {
+        self.submit_after = Instant::now() + backoff(self.refusals).min(LONGEST_WAIT);
+        let refusal = refusal.lines().collect::<Vec<_>>().join("; ");
+        let notice =
+            format!("Slurm takes no job for now, and is asked again until it does: {refusal}");
+        if self.refusals == 0 {
+            tracing::warn!("{notice}");
+        }
+        self.refusals += 1;
+        self.runs.set_slurm_notice(Some(notice));
+    }
+
+    /// Takes out the jobs that are no longer in their cluster's queue.
+    async fn take_ended(&mut self, nodes: &[NodeStatus]) -> Vec<SlurmJob> {
+        let mut ended = Vec::new();
+        for cluster in clusters_of(&self.jobs) {
+            let queue = self.commands.queue(cluster.as_deref()).await;
+            let has_ended = |job: &SlurmJob| match &queue {
+                Ok(queue) => !queue.contains(&job.id),
+                Err(_) => {
+                    let own = || nodes.iter().filter(|node| node.job.as_ref() == Some(&job.id));
+                    let is_silent = || self.commands.silence(job) >= Some(LONGEST_SILENCE);
+                    !own().any(is_present) && (own().next().is_some() || is_silent())
+                }
+            };
+            let there = self.jobs.extract_if(.., |job| job.cluster == cluster && has_ended(job));
+            let there: Vec<SlurmJob> = there.collect();
+            if let Err(why) = queue {
+                tracing::warn!("{why}");
+                // They only seem to have ended.
+                self.commands.cancel(&there).await;
+            }
+            ended.extend(there);
+        }
+        ended
+    }
+
+    async fn poll(&mut self, tasks_wait: bool, nodes: &[NodeStatus]) {
+        let ended = self.take_ended(nodes).await;
         self.last_poll = Instant::now();
         self.poll_interval = (self.poll_interval * 3 / 2).min(LONGEST_POLL);
-        let Ok(queue) = queue.inspect_err(|why| tracing::warn!("{why}")) else { return };
-        let ended: Vec<SlurmJob> =
-            self.jobs.extract_if(.., |job| !queue.contains(&job.id)).collect();
         if ended.is_empty() {
             return;
         }
@@ -162,7 +209,7 @@ impl Supervisor {
     }
 
     fn on_failed_round(&mut self, why: String) {
-        let backoff = (FIRST_BACKOFF * (1 << self.failed_rounds.min(16))).min(LONGEST_BACKOFF);
+        let backoff = backoff(self.failed_rounds);
         self.submit_after = Instant::now() + backoff;
         self.failed_rounds += 1;
         self.runs.set_slurm_notice(Some(format!("Slurm: {why}")));
@@ -187,6 +234,10 @@ impl Supervisor {
             }
         }
     }
+}
+
+fn backoff(failures: u32) -> Duration {
+    (FIRST_BACKOFF * (1 << failures.min(16))).min(LONGEST_BACKOFF)
 }
 
 fn is_present(node: &NodeStatus) -> bool {

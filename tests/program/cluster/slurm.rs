@@ -4,20 +4,27 @@ use std::os::unix::fs::PermissionsExt;
 
 use super::*;
 
-/// A job is a file under `queue` that holds its process's id for as long as that lives.
+/// Every job goes to the cluster `north`, and the default cluster has none. A job is a file under `queue` that holds its process's id for as long as that lives.
 const SBATCH: &str = r#"#!/bin/sh
 cd "$(dirname "$0")"
 printf '%s\n' "$@" >> arguments
+[ -e refusal ] && cat refusal >&2 && exit 1
+env | grep ^SLURM_ >> arguments
 for word; do case $word in --output=*) output=${word#--output=};; esac; script=$word; done
 cat "$script" >> arguments
 [ -e broken ] && script=./broken
 : > queue/$$
 (SLURM_JOB_ID=$$ sh "$script" & echo $! > queue/$$; wait; rm queue/$$) > "$output" 2>&1 < /dev/null &
 until [ -s queue/$$ ] || [ ! -e queue/$$ ]; do sleep 0.01; done
-echo "$$;cluster"
+echo "$$;north"
 "#;
-const SQUEUE: &str = "#!/bin/sh\nls \"$(dirname \"$0\")/queue\"\n";
+const SQUEUE: &str = r#"#!/bin/sh
+cd "$(dirname "$0")"
+[ -e no_queue ] && echo 'slurm_load_jobs error: Unexpected message received' >&2 && exit 1
+if [ "$1" = --clusters=north ]; then echo 'CLUSTER: north'; ls queue; fi
+"#;
 const SCANCEL: &str = r#"#!/bin/sh
+[ "$1" = --clusters=north ] && shift || exit 1
 for job; do kill $(cat "$(dirname "$0")/queue/$job") || true; done
 "#;
 
@@ -104,4 +111,39 @@ fn a_coordinator_has_workers_only_while_there_is_work() {
     assert!(site.status()["nodes"].as_array().unwrap().iter().all(|node| node["job"].is_string()));
     let token = phasework_proto::Access::read(&site.path("access.toml")).unwrap().token;
     assert!(!(site.read("slurm/arguments") + &coordinator.log()).contains(&token));
+}
+
+#[test]
+fn a_passing_refusal_is_waited_out() {
+    let site = site_with_slurm();
+    site.write("slurm/refusal", "sbatch: error: QOSMaxSubmitJobPerUserLimit");
+    let mut serve = with_slurm(&site, &SERVE);
+    serve.env("SLURM_MEM_PER_NODE", "1").env("SLURM_CONF", "kept");
+    let coordinator = Background::of(serve);
+    coordinator.line_with("coordinator ready");
+    let run = site.submit(&["chains.pw"]);
+    // Four refusals of any other kind fail the run.
+    let asked = || std::fs::read_to_string(site.path("slurm/arguments")).unwrap_or_default();
+    eventually("five refusals", || (asked().matches("--parsable").count() >= 5).then_some(()));
+    assert!(site.status()["notices"][0].as_str().unwrap().contains("QOSMaxSubmitJobPerUserLimit"));
+    std::fs::remove_file(site.path("slurm/refusal")).unwrap();
+    assert!(site.results(&run)["points"][0]["measures"].is_object());
+    assert!(asked().contains("SLURM_CONF=kept") && !asked().contains("SLURM_MEM_PER_NODE"));
+    coordinator.signal(libc::SIGTERM);
+    coordinator.finish();
+    await_jobs(&site, 0);
+}
+
+#[test]
+fn jobs_are_replaced_while_squeue_fails() {
+    let site = site_with_slurm();
+    site.write("slurm/no_queue", "");
+    let coordinator = Background::of(with_slurm(&site, &[&SERVE[..], &["--idle=200ms"]].concat()));
+    coordinator.line_with("coordinator ready");
+    // More rounds than it may have jobs.
+    for _ in 0..3 {
+        site.results(&site.submit(&["chains.pw"]));
+        await_jobs(&site, 0);
+    }
+    coordinator.line_with("squeue failed");
 }
