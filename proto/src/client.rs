@@ -9,11 +9,14 @@ use serde::de::DeserializeOwned;
 use crate::status::{RunState, RunStatus, Status, Tasks, Timeline};
 use crate::wire::v1::submit_reply::Verdict;
 use crate::wire::v1::{Document, ReadRequest, RunId, SubmitRequest};
-use crate::wire::{Backoff, Link, MAX_MESSAGE_BYTES, random_hex};
+use crate::wire::{Backoff, Link, MAX_MESSAGE_BYTES, SUBMITTER_HEADER, random_hex, this_user};
 use crate::{Access, Error};
 
 /// How long a call other than `wait` tries to reach a coordinator that has gone away.
 const CALL_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Long enough for a restart, and short enough for a wrong address.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Clones share one connection. Every call may be repeated safely, and is if the connection breaks.
 #[derive(Clone)]
@@ -33,11 +36,11 @@ pub enum Update<'a> {
 }
 
 impl Client {
-    /// Fails at once if the coordinator is away or refuses the token.
+    /// Waits five seconds for a coordinator that is away, and fails at once if it refuses the token.
     pub async fn connect(access: &Access) -> Result<Self, Error> {
         let client = Self::over(Link::dial(access)?);
         // No run has an empty id, so this tries the certificate and the token and does no more.
-        match client.read_once("", Document::Run).await {
+        match persist(CONNECT_PATIENCE, || client.read_once("", Document::Run)).await {
             Ok(_) | Err(Error::Usage(_)) => Ok(client),
             Err(error) => Err(error),
         }
@@ -64,7 +67,11 @@ impl Client {
             )));
         }
         let submit = || async {
-            self.link.runs().submit(call.clone()).await.map_err(|status| self.link.explain(&status))
+            let mut call = tonic::Request::new(call.clone());
+            if let Ok(user) = this_user().parse() {
+                call.metadata_mut().insert(SUBMITTER_HEADER, user);
+            }
+            self.link.runs().submit(call).await.map_err(|status| self.link.explain(&status))
         };
         match self.persist(submit).await?.into_inner().verdict {
             Some(Verdict::Run(run)) => Ok(run),
@@ -136,6 +143,11 @@ impl Client {
         self.read("", Document::Status).await
     }
 
+    /// As [`Client::status`], with every run in the store and not only the latest.
+    pub async fn full_status(&self) -> Result<Status, Error> {
+        self.read("", Document::FullStatus).await
+    }
+
     /// Stops the run's solvers, and gives its last status. A run that is over stays as it is.
     pub async fn cancel(&self, run: &str) -> Result<RunStatus, Error> {
         let cancel = || async {
@@ -202,16 +214,20 @@ impl Client {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let mut backoff = Backoff::default();
-        loop {
-            match call().await {
-                Err(Error::Unreachable(_))
-                    if backoff.waited() < self.patience.min(CALL_PATIENCE) =>
-                {
-                    backoff.pause().await;
-                }
-                answer => return answer,
-            }
+        persist(self.patience.min(CALL_PATIENCE), call).await
+    }
+}
+
+/// Calls again for as long as the coordinator is away, up to `patience` after the first failure.
+async fn persist<T, F>(patience: Duration, call: impl Fn() -> F) -> Result<T, Error>
+where
+    F: Future<Output = Result<T, Error>>,
+{
+    let mut backoff = Backoff::default();
+    loop {
+        match call().await {
+            Err(Error::Unreachable(_)) if backoff.waited() < patience => backoff.pause().await,
+            answer => return answer,
         }
     }
 }

@@ -25,6 +25,12 @@ pub struct RunStatus {
     pub run: String,
     /// The name of the model's file.
     pub model: String,
+    /// The name of its study, or what it sweeps. Empty for a run of one point.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub study: String,
+    /// `USER@HOST`, as its client gave it. Whoever has the access file can give any.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub submitter: String,
     pub state: RunState,
     pub submitted: f64,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -97,9 +97,9 @@ impl Budget {
             }
             return Ok(());
         }
-        let (needed, allowed) = (bytes.div_ceil(1 << 20), pool.memory >> 20);
+        let (needed, allowed) = ((bytes - 1) >> 20, pool.memory >> 20);
         let message = format!(
-            "{what} needs {needed} MiB, and the node allows {allowed} MiB (setting `memory`)"
+            "{what} needs more than {needed} MiB, and the node allows {allowed} MiB (setting `memory`)"
         );
         Err(Failure::new(FailureKind::Memory, message))
     }

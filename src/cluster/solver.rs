@@ -128,6 +128,12 @@ impl Solver {
         Ok(self.service.call(async move { client.status().await })??)
     }
 
+    /// As [`status`](Self::status), with every run in the store and not only the latest.
+    pub fn full_status(&self) -> Result<Status> {
+        let client = self.client.clone();
+        Ok(self.service.call(async move { client.full_status().await })??)
+    }
+
     /// Closes it now, for all its clones and runs. Calls that are waiting on it end with an error.
     pub fn close(&self) {
         self.service.stop();

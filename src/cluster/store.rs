@@ -18,8 +18,7 @@ impl Store {
     pub fn open(folder: impl AsRef<Path>, patience: Duration) -> Result<Self> {
         let folder = folder.as_ref();
         phasework_coordinator::Store::open(folder, patience)?.map(Self).ok_or_else(|| {
-            let message = format!("another process has the store {}", folder.display());
-            Error::new(ErrorKind::Busy, message)
+            Error::new(ErrorKind::Busy, phasework_coordinator::Store::why_busy(folder))
         })
     }
 
@@ -32,6 +31,12 @@ impl Store {
     /// An empty store that is removed when it is no longer used.
     pub fn temporary() -> Result<Self> {
         Ok(Self(phasework_coordinator::Store::temporary()?))
+    }
+
+    /// A temporary store for when the one in `folder` is [busy](ErrorKind::Busy). Each of its runs
+    /// is copied there when it ends, so that it can be looked up later. Its task results are not.
+    pub fn temporary_for(folder: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self(phasework_coordinator::Store::temporary_for(folder.as_ref())?))
     }
 
     /// The folder of the user's store, which the `phasework` program uses unless told otherwise:

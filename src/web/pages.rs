@@ -118,14 +118,15 @@ fn runs(page: &mut Html, runs: &[RunStatus]) {
     }
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
     page.markup("<div class=scroll><table><thead><tr>");
-    for heading in ["run", "model", "state", "points", "tasks", "time", "", ""] {
+    for heading in ["run", "by", "model", "study", "state", "points", "tasks", "time", "", ""] {
         page.element("th", heading);
     }
     page.markup("</tr></thead><tbody>");
     for status in runs {
         let RunStatus { run, state, points, tasks, .. } = status;
         page.markup("<tr><td><a href=\"/runs/").text(run).markup("\">").text(run).markup("</a>");
-        page.element("td", &status.model);
+        page.element("td", &status.submitter).element("td", &status.model);
+        page.element("td", &status.study);
         page.markup("<td class=\"state ").text(state).markup("\">").text(state);
         page.markup("<td class=n><progress value=").text(points.done).markup(" max=");
         page.text(points.total.max(1)).markup("></progress> ");

@@ -40,7 +40,8 @@ pub(super) fn section(page: &mut Html, Tasks { tasks, omitted, .. }: &Tasks) {
     page.table(&failures);
     // The batches of a submodel's stage share a node; in a large run, all its stages do.
     let stages = [depths(tasks), vec![0; tasks.len()]];
-    let drawn = |stages: &Vec<usize>| graph(tasks, stages).draw(Orientation::TopToBottom);
+    let drawn =
+        |stages: &Vec<usize>| graph(tasks, stages, *omitted == 0).draw(Orientation::TopToBottom);
     if let Some(drawing) = stages.iter().find_map(drawn) {
         page.figure("", drawing, &[], "");
     }
@@ -68,7 +69,7 @@ fn depths(tasks: &[TaskStatus]) -> Vec<usize> {
     tasks.iter().map(|task| depths[&task.id]).collect()
 }
 
-fn graph(tasks: &[TaskStatus], stages: &[usize]) -> DrawnGraph {
+fn graph(tasks: &[TaskStatus], stages: &[usize], is_whole: bool) -> DrawnGraph {
     let mut groups: IndexMap<_, Vec<&TaskStatus>> = IndexMap::new();
     let mut node_of = HashMap::new();
     for (task, stage) in tasks.iter().zip(stages) {
@@ -80,6 +81,8 @@ fn graph(tasks: &[TaskStatus], stages: &[usize]) -> DrawnGraph {
         let finished =
             |task: &&&TaskStatus| matches!(task.state, TaskState::Done | TaskState::Cached);
         let progress = match group[..] {
+            // A count of the listed tasks alone would pass for the run's progress.
+            _ if !is_whole => String::new(),
             [task] => task.state.to_string(),
             _ => format!("{} of {} done", group.iter().filter(finished).count(), group.len()),
         };

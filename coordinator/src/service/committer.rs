@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use phasework_model::task::{Failure, Key};
 
@@ -10,6 +11,8 @@ use super::ReactorHandle;
 use super::reactor::Receipt;
 use crate::schedule::NodeId;
 use crate::store::{IndexEntry, Store, TaskResult};
+
+const IDLE: Duration = Duration::from_millis(250);
 
 /// The new results of one delivery. With none, it still waits its turn: those it repeats may not
 /// be on disk yet.
@@ -32,7 +35,15 @@ pub(super) fn start(
 ) -> io::Result<(mpsc::Sender<Commit>, JoinHandle<()>)> {
     let (sender, queue) = mpsc::channel::<Commit>();
     let thread = std::thread::Builder::new().name("committer".into()).spawn(move || {
-        while let Ok(first) = queue.recv() {
+        loop {
+            let first = match queue.recv_timeout(IDLE) {
+                Ok(first) => first,
+                Err(mpsc::RecvTimeoutError::Timeout) => {
+                    store.remove_dropped_files();
+                    continue;
+                }
+                Err(mpsc::RecvTimeoutError::Disconnected) => break,
+            };
             let (mut keys, mut results, mut receipts) = (Vec::new(), Vec::new(), Vec::new());
             for commit in std::iter::once(first).chain(queue.try_iter()) {
                 keys.extend(commit.results.iter().map(|result| (result.key, commit.node)));

@@ -158,7 +158,9 @@ impl Cluster {
 
     async fn files(&self) -> Vec<std::path::PathBuf> {
         self.coordinator.backend.reactor.ask(|_| ()).await;
-        let files = std::fs::read_dir(self.coordinator.backend.store.folder().join("values"));
+        let store = &self.coordinator.backend.store;
+        store.remove_dropped_files();
+        let files = std::fs::read_dir(store.folder().join("values"));
         files.unwrap().map(|file| file.unwrap().path()).collect()
     }
 }

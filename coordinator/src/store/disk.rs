@@ -11,6 +11,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use phasework_model::task::{Failure, FailureKind};
 use tempfile::NamedTempFile;
 
+use super::lease::LeaseFile;
+
 /// Left free for sled, which writes whole segments and must be reopened after any failed write.
 const RESERVE_BYTES: u64 = 2 << 20;
 
@@ -20,11 +22,21 @@ pub(crate) struct Disk {
     folder: Arc<Path>,
     durable: bool,
     written: Arc<AtomicU64>,
+    lease: Option<Arc<LeaseFile>>,
 }
 
 impl Disk {
     pub(super) fn new(folder: &Path, durable: bool) -> Self {
-        Self { folder: folder.into(), durable, written: Arc::default() }
+        Self { folder: folder.into(), durable, written: Arc::default(), lease: None }
+    }
+
+    /// The same, but nothing is written once this lease is lost.
+    pub(super) fn under(&self, lease: Arc<LeaseFile>) -> Self {
+        Self { lease: Some(lease), ..self.clone() }
+    }
+
+    pub(super) fn check_lease(&self) -> io::Result<()> {
+        self.lease.as_ref().map_or(Ok(()), |lease| lease.check())
     }
 
     pub fn folder(&self) -> &Path {
@@ -38,6 +50,7 @@ impl Disk {
 
     /// Call it before writing.
     pub(super) fn make_room(&self, bytes: u64) -> io::Result<()> {
+        self.check_lease()?;
         if self.free_bytes().is_some_and(|free| free < bytes.saturating_add(RESERVE_BYTES)) {
             return Err(ErrorKind::StorageFull.into());
         }

@@ -53,6 +53,13 @@ pub(crate) struct IndexEntry {
 }
 
 impl IndexEntry {
+    /// The number and length of each part that is a file.
+    pub(super) fn files(&self) -> impl Iterator<Item = (usize, u64)> {
+        let parts = self.parts.iter().enumerate();
+        let files = parts.filter(|(_, part)| matches!(part, ValuePart::File { .. }));
+        files.map(|(number, part)| (number, part.length()))
+    }
+
     fn seal(&self, key: &Key) -> Vec<u8> {
         let mut bytes = task::encode(self);
         bytes.extend_from_slice(&blake3::keyed_hash(&key.0, &bytes).as_bytes()[..CHECKSUM_BYTES]);
@@ -155,7 +162,9 @@ impl StoreIndex {
     /// sled replays its log when it is opened. A long session pays for that itself, so that the
     /// next short one does not.
     pub fn settle(&self) {
-        if self.written.swap(0, Ordering::Relaxed) > LONG_SESSION_ENTRIES {
+        if self.written.swap(0, Ordering::Relaxed) > LONG_SESSION_ENTRIES
+            && self.disk.check_lease().is_ok()
+        {
             self.reopen();
         }
     }
@@ -213,6 +222,7 @@ impl StoreIndex {
     /// Copies the sound entries that `keep` accepts to a new index. Nothing else makes sled's file
     /// shrink.
     pub fn rebuild(&self, keep: impl Fn(&Key, &IndexEntry) -> bool) -> io::Result<()> {
+        self.disk.check_lease()?;
         let (current, new, old) = (self.path(""), self.path(".new"), self.path(".old"));
         [&new, &old].into_iter().try_for_each(|leftover| remove_folder(leftover))?;
         let mut db = self.exclusive();
@@ -260,7 +270,9 @@ impl StoreIndex {
 
 impl Drop for StoreIndex {
     fn drop(&mut self) {
-        close_db(self.exclusive().take());
+        let db = self.exclusive().take();
+        // sled writes as it closes, and another process may have the store by now.
+        if self.disk.check_lease().is_ok() { close_db(db) } else { std::mem::forget(db) }
     }
 }
 

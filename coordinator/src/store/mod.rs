@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! phasework-store      the format
-//! lock                 held by the one process that writes
+//! lock, leases/        held by the one process that writes
 //! runs/ID.request      what was asked; runs/ID.outcome is how it ended
 //! index/               sled: each task's key, with its small values
 //! values/KEY.N         large values, which the index has the checksums of
@@ -13,27 +13,33 @@
 //! can be read while a coordinator has the lock.
 
 mod disk;
+mod exclusion;
+mod holder;
 mod index;
+mod lease;
 mod runs;
+mod temporary;
 #[cfg(test)]
 mod tests;
 mod upkeep;
 mod values;
 
-use std::fs::{self, File, TryLockError};
+use std::fs;
 use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use phasework_proto::Error;
 
 pub(crate) use disk::{Disk, write_private};
+use exclusion::Exclusion;
 use index::StoreIndex;
 pub(crate) use index::{INLINE_BYTES, IndexEntry};
 pub use runs::RunArchive;
 pub(crate) use runs::{Accepted, RunEnding, Unreadable};
 pub use upkeep::{Pruned, Retention, Verified};
+use values::DroppedFiles;
 pub(crate) use values::{Spooled, TaskResult, ValuePart};
 
 /// Every later release must open this format; `tests/stores` has a store of each.
@@ -46,8 +52,10 @@ pub struct Store {
     index: StoreIndex,
     archive: RunArchive,
     notices: Notices,
+    // After the index, which is on disk once it is closed.
+    dropped_files: DroppedFiles,
     // Last, so that the index is closed before another process may open it.
-    _lock: File,
+    _exclusion: Exclusion,
     _temporary: Option<tempfile::TempDir>,
 }
 
@@ -58,14 +66,10 @@ impl Store {
         Self::open_on(Disk::new(folder, true), patience)
     }
 
-    /// A store that is removed when dropped, and so need not wait for the disk.
-    pub fn temporary() -> Result<Self, Error> {
-        let folder = tempfile::Builder::new().prefix("phasework-").tempdir();
-        let folder =
-            folder.map_err(|cause| Error::fault(format!("no temporary store: {cause}")))?;
-        let store = Self::open_on(Disk::new(folder.path(), false), Duration::ZERO)?;
-        let store = store.ok_or_else(|| Error::fault("a new temporary store is locked"))?;
-        Ok(Self { _temporary: Some(folder), ..store })
+    /// Says who has the store in `folder`, for when [`open`](Self::open) gives `None`.
+    #[doc(hidden)]
+    pub fn why_busy(folder: &Path) -> String {
+        exclusion::busy(folder)
     }
 
     fn open_on(disk: Disk, patience: Duration) -> Result<Option<Self>, Error> {
@@ -86,7 +90,10 @@ impl Store {
                 folder.display()
             )));
         }
-        let Some(lock) = lock(&folder, patience).map_err(failed)? else { return Ok(None) };
+        let Some(exclusion) = Exclusion::take(&folder, patience).map_err(failed)? else {
+            return Ok(None);
+        };
+        let disk = disk.under(exclusion.lease.file());
         let notices = Notices::default();
         if format != StoreFormat::Current {
             let text = format!("format {FORMAT}\n");
@@ -103,7 +110,14 @@ impl Store {
         }
         let index = StoreIndex::open(disk.clone(), notices.clone()).map_err(failed)?;
         let archive = RunArchive::on(disk);
-        Ok(Some(Self { index, archive, notices, _lock: lock, _temporary: None }))
+        Ok(Some(Self {
+            index,
+            archive,
+            notices,
+            dropped_files: DroppedFiles::default(),
+            _exclusion: exclusion,
+            _temporary: None,
+        }))
     }
 
     pub fn folder(&self) -> &Path {
@@ -121,6 +135,7 @@ impl Store {
 
     /// Makes the next opening quick. Call it when done with the store.
     pub(crate) fn settle(&self) {
+        self.remove_dropped_files();
         self.index.settle();
     }
 
@@ -169,23 +184,6 @@ fn read_format(folder: &Path) -> Result<StoreFormat, Error> {
         Some(1..) => Ok(StoreFormat::Current),
         _ => Ok(StoreFormat::Damaged),
     }
-}
-
-fn lock(folder: &Path, patience: Duration) -> io::Result<Option<File>> {
-    let file = File::options().create(true).append(true).open(lock_path(folder))?;
-    let start = Instant::now();
-    loop {
-        match file.try_lock() {
-            Ok(()) => return Ok(Some(file)),
-            Err(TryLockError::Error(cause)) => return Err(cause),
-            Err(TryLockError::WouldBlock) if start.elapsed() >= patience => return Ok(None),
-            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(5)),
-        }
-    }
-}
-
-fn lock_path(folder: &Path) -> PathBuf {
-    folder.join("lock")
 }
 
 /// Seconds since 1970, to the millisecond.

@@ -13,7 +13,8 @@ use phasework_proto::status::{RunState, RunStatus};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Disk, StoreFormat, lock, lock_path, read_format, seconds};
+use super::exclusion::{Exclusion, is_in_use};
+use super::{Disk, StoreFormat, read_format, seconds};
 
 const REQUEST: &str = "request";
 const OUTCOME: &str = "outcome";
@@ -24,6 +25,8 @@ const OUTCOME: &str = "outcome";
 pub(crate) struct Accepted {
     pub run: String,
     pub model: String,
+    pub study: String,
+    pub submitter: String,
     pub submitted: f64,
     pub nonce: String,
     /// False for a run that belonged to one command, and ended with it.
@@ -34,6 +37,7 @@ impl Accepted {
     pub fn status(&self, state: RunState) -> RunStatus {
         let mut status = RunStatus::default();
         (status.run, status.model) = (self.run.clone(), self.model.clone());
+        (status.study, status.submitter) = (self.study.clone(), self.submitter.clone());
         (status.state, status.submitted) = (state, self.submitted);
         status
     }
@@ -69,6 +73,8 @@ pub(crate) struct Listed {
 #[derive(Clone)]
 pub struct RunArchive {
     disk: Disk,
+    /// Where runs are copied when they have ended.
+    copies: Option<Box<RunArchive>>,
 }
 
 impl RunArchive {
@@ -81,7 +87,11 @@ impl RunArchive {
     }
 
     pub(super) fn on(disk: Disk) -> Self {
-        Self { disk }
+        Self { disk, copies: None }
+    }
+
+    pub(super) fn copy_ended_to(&mut self, other: Self) {
+        self.copies = Some(Box::new(other));
     }
 
     pub(crate) fn disk(&self) -> &Disk {
@@ -90,11 +100,11 @@ impl RunArchive {
 
     /// Whether some process has the store.
     pub(crate) fn is_in_use(&self) -> bool {
-        File::open(lock_path(self.disk.folder())).is_ok_and(|file| file.try_lock_shared().is_err())
+        is_in_use(self.disk.folder())
     }
 
-    pub(crate) fn lock(&self) -> io::Result<Option<File>> {
-        lock(self.disk.folder(), Duration::from_millis(100))
+    pub(crate) fn lock(&self) -> io::Result<Option<Exclusion>> {
+        Exclusion::take(self.disk.folder(), Duration::from_millis(100))
     }
 
     pub(crate) fn accept(&self, accepted: &Accepted, request: &[u8]) -> io::Result<()> {
@@ -106,7 +116,22 @@ impl RunArchive {
         let status = serde_json::to_vec(&ending.status)?;
         let mut lines = vec![("status", &status[..])];
         lines.extend(ending.documents.iter().map(|(name, json)| (*name, &json[..])));
-        self.write(&ending.status.run, OUTCOME, &lines)
+        let run = &ending.status.run;
+        self.write(run, OUTCOME, &lines)?;
+        if let Some(Err(cause)) = self.copies.as_ref().map(|other| self.copy(run, other)) {
+            tracing::warn!("run {run} is not kept, and cannot be looked up later: {cause}");
+        }
+        Ok(())
+    }
+
+    /// The other store's holder may empty its `spool` at any time, and never writes these names.
+    fn copy(&self, run: &str, to: &Self) -> io::Result<()> {
+        let folder = to.disk.folder().join("runs");
+        fs::create_dir_all(&folder)?;
+        // The outcome first: without it the run would look interrupted.
+        [OUTCOME, REQUEST].into_iter().try_for_each(|file| {
+            to.disk.replace(&folder, &to.path(run, file)?, &[&fs::read(self.path(run, file)?)?])
+        })
     }
 
     fn write(&self, run: &str, file: &str, lines: &[(&str, &[u8])]) -> io::Result<()> {

@@ -1,4 +1,6 @@
+use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 use phasework_model::task::Key;
 use phasework_proto::status::RunState;
@@ -68,6 +70,23 @@ fn one_process_has_it_and_the_next_finds_everything() {
     assert_eq!((part(&store, 1, 0), part(&store, 1, 1)), (Some(summary(1)), None));
     assert_eq!(fs::read_dir(folder.path().join("values")).unwrap().count(), 2);
     assert!(store.notices().is_empty());
+}
+
+#[test]
+fn a_kill_after_ports_were_dropped_leaves_no_damage() {
+    let folder = tempfile::tempdir().unwrap();
+    let [original, as_killed] = ["original", "as_killed"].map(|name| folder.path().join(name));
+    let store = open(&original);
+    commit(&store, 0..2, 600_000);
+    store.drop_ports(&key(1));
+    let copied = std::process::Command::new("cp").arg("-R").args([&original, &as_killed]).status();
+    assert!(copied.unwrap().success());
+    let verified = open(&as_killed).verify().unwrap();
+    assert_eq!((verified.task_results, verified.damage), (2, Vec::new()));
+
+    commit(&store, 1..2, 600_000);
+    store.remove_dropped_files();
+    assert_eq!(part(&store, 1, 1), Some(vec![1; 600_000]), "a port that was made again stays");
 }
 
 #[test]

@@ -11,7 +11,7 @@ use phasework_proto::Error;
 use phasework_proto::wire::task_id;
 use serde::Serialize;
 
-use super::{IndexEntry, Store, ValuePart, now};
+use super::{IndexEntry, Store, now};
 
 /// A running guess at the store's size, never too low, so that a run need not measure it.
 const USAGE_FILE: &str = "usage";
@@ -115,7 +115,7 @@ impl Store {
         let mut items: Vec<(f64, u64)> = runs.iter().map(|run| (run.changed, run.bytes)).collect();
         self.index.scan(|_, entry, footprint| {
             if let Some(entry) = entry.filter(|entry| entry.revision == SOLVER_REVISION) {
-                items.push((entry.used, footprint + files(&entry).map(|file| file.1).sum::<u64>()));
+                items.push((entry.used, footprint + entry.files().map(|file| file.1).sum::<u64>()));
             }
         });
         items.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -140,7 +140,7 @@ impl Store {
         let (mut dropped, mut kept_files) = (0, HashSet::new());
         self.index.scan(|key, entry, _| match entry.filter(|entry| keep(key, entry)) {
             Some(entry) => {
-                kept_files.extend(files(&entry).map(|file| self.value_path(key, file.0)))
+                kept_files.extend(entry.files().map(|file| self.value_path(key, file.0)))
             }
             None => dropped += 1,
         });
@@ -174,14 +174,6 @@ impl Store {
             .map(|name| size_of_folder(&self.folder().join(name)))
             .sum()
     }
-}
-
-/// The number and length of each part that is a file.
-fn files(entry: &IndexEntry) -> impl Iterator<Item = (usize, u64)> {
-    let parts = entry.parts.iter().enumerate();
-    parts
-        .filter(|(_, part)| matches!(part, ValuePart::File { .. }))
-        .map(|(n, part)| (n, part.length()))
 }
 
 fn size_of_folder(folder: &Path) -> io::Result<u64> {

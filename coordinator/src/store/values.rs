@@ -3,8 +3,10 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::PathBuf;
+use std::sync::Mutex;
 
 use bytes::Bytes;
+use hashbrown::HashSet;
 use phasework_model::task::{Failure, Key, SOLVER_REVISION};
 use phasework_proto::wire::{CHUNK_BYTES, task_id};
 use serde::{Deserialize, Serialize};
@@ -74,6 +76,24 @@ impl Spooler {
     }
 }
 
+/// Files that the index has forgotten. Each stays until that is on disk, or after a kill the index
+/// would list a file that is missing.
+#[derive(Default)]
+pub(super) struct DroppedFiles(Mutex<Vec<PathBuf>>);
+
+impl DroppedFiles {
+    fn with<T>(&self, change: impl FnOnce(&mut Vec<PathBuf>) -> T) -> T {
+        change(&mut self.0.lock().expect("no holder panics"))
+    }
+}
+
+impl Drop for DroppedFiles {
+    fn drop(&mut self) {
+        // One that stays behind is found by `prune`.
+        self.with(|paths| paths.iter().for_each(|path| drop(fs::remove_file(path))));
+    }
+}
+
 impl Store {
     pub(crate) fn spooler(&self) -> io::Result<Spooler> {
         let disk = self.disk().clone();
@@ -86,23 +106,36 @@ impl Store {
 
     /// The results are on disk when this returns.
     pub(crate) fn commit(&self, results: Vec<TaskResult>) -> io::Result<Vec<(Key, IndexEntry)>> {
-        let (used, mut has_files) = (now(), false);
+        let (used, mut written) = (now(), HashSet::new());
+        self.disk().check_lease()?;
         let mut entries = Vec::with_capacity(results.len());
         for TaskResult { key, run, parts: spooled } in results {
             let mut parts = Vec::with_capacity(spooled.len());
             for Spooled(part, file) in spooled {
                 if let Some(file) = file {
-                    file.persist(self.value_path(&key, parts.len()))?;
-                    has_files = true;
+                    let path = self.value_path(&key, parts.len());
+                    file.persist(&path)?;
+                    written.insert(path);
                 }
                 parts.push(part);
             }
             entries.push((key, IndexEntry { revision: SOLVER_REVISION, used, run, parts }));
         }
-        if has_files {
+        if !written.is_empty() {
             self.disk().sync_path(&self.folder().join("values"))?;
         }
+        let mut dropped = self.dropped_files.with(std::mem::take);
+        dropped.retain(|path| !written.contains(path));
+        // They go also if the commit fails, since the disk may be full.
+        let _removed_after_the_commit = DroppedFiles(Mutex::new(dropped));
         self.index.commit(&entries).map(|()| entries)
+    }
+
+    /// Does what the next commit would, for a store in which none may come.
+    pub(crate) fn remove_dropped_files(&self) {
+        if self.dropped_files.with(|paths| !paths.is_empty()) {
+            let _ = self.commit(Vec::new());
+        }
     }
 
     pub(crate) fn entry(&self, key: &Key) -> Option<IndexEntry> {
@@ -119,9 +152,10 @@ impl Store {
 
     pub(crate) fn drop_ports(&self, key: &Key) {
         if let Some(mut entry) = self.entry(key).filter(|entry| entry.parts.len() > 1) {
-            self.remove_files(key, &entry, 1);
+            let files = self.files(key, &entry, 1);
             entry.parts.truncate(1);
             self.index.amend(key, Some(&entry));
+            self.dropped_files.with(|paths| paths.extend(files));
         }
     }
 
@@ -129,20 +163,18 @@ impl Store {
     pub(crate) fn discard(&self, key: &Key) {
         if let Some(entry) = self.entry(key) {
             self.index.amend(key, None);
-            self.remove_files(key, &entry, 0);
+            let files = self.files(key, &entry, 0);
+            self.dropped_files.with(|paths| paths.extend(files));
             let task = task_id(&key.0);
             self.notices
                 .add(format!("the result of task {task} was damaged, and is computed again"));
         }
     }
 
-    fn remove_files(&self, key: &Key, entry: &IndexEntry, from: usize) {
-        for (number, part) in entry.parts.iter().enumerate().skip(from) {
-            if matches!(part, ValuePart::File { .. }) {
-                // One that stays behind is found by `prune`.
-                let _ = fs::remove_file(self.value_path(key, number));
-            }
-        }
+    /// The files of an entry's parts, from part number `from` on.
+    fn files(&self, key: &Key, entry: &IndexEntry, from: usize) -> Vec<PathBuf> {
+        let files = entry.files().filter(|(number, _)| *number >= from);
+        files.map(|(number, _)| self.value_path(key, number)).collect()
     }
 
     /// Reads part `number` piece by piece. What `take` got is good only if this ends without error.

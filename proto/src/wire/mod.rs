@@ -55,3 +55,14 @@ pub fn host_name() -> String {
         _ => "localhost".into(),
     }
 }
+
+/// The header in which a client names who submits a run.
+pub const SUBMITTER_HEADER: &str = "phasework-submitter";
+
+/// `USER@HOST`, in the characters that a header may have.
+pub(crate) fn this_user() -> String {
+    let named = ["USER", "LOGNAME"].into_iter().find_map(|name| std::env::var(name).ok());
+    // SAFETY: getuid has no arguments, and cannot fail.
+    let user = named.unwrap_or_else(|| unsafe { libc::getuid() }.to_string());
+    format!("{user}@{}", host_name()).replace(|it: char| !it.is_ascii_graphic(), "?")
+}

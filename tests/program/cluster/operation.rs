@@ -63,9 +63,10 @@ fn a_stopped_coordinator_keeps_its_access_file_and_its_runs() {
 
     site.ask(&["status"]).exits(3).says("cannot reach");
     site.call(&["results", &run, "--wait", "--store", "store"]).exits(1).says("interrupted");
+    let early = site.start(&[&["results", &run, "--wait", "--format=json"][..], &ACCESS].concat());
     let _processes = (site.serve(&[]), site.node("late", &[]));
     assert_eq!(site.read("access.toml"), access);
-    let results = site.results(&run);
+    let results = early.finish().exits(0).json();
     assert_eq!(results["points"], site.undisturbed());
     assert_eq!(site.json(&["results", &run, "--store", "store"]), results);
 }
@@ -87,6 +88,25 @@ fn cancel_and_ctrl_c_stop_the_solver() {
     site.ask(&["run", &example("branching")]).exits(0);
     let runs = site.status()["runs"].take();
     assert_eq!([0, 1, 2].map(|run| &runs[run]["state"]), ["done", "cancelled", "cancelled"]);
+}
+
+#[test]
+fn status_says_whose_study_it_is_and_cancel_takes_several() {
+    let site = Site::new();
+    let _coordinator = site.serve(&[]);
+    let mut submit = site.command(&[&["submit"][..], &STUDY, &ACCESS].concat());
+    submit.env("USER", "operator");
+    let mut runs = vec![Background::of(submit).finish().exits(0).stdout.trim().to_owned()];
+    let listed = site.status()["runs"][0].take();
+    assert!(listed["submitter"].as_str().unwrap().starts_with("operator@"), "{listed}");
+    assert_eq!(listed["study"], "over wear");
+
+    runs.extend((0..11).map(|_| site.submit(&["chains.pw"])));
+    let cancel = ["cancel", "00000000"].into_iter().chain(runs.iter().map(String::as_str));
+    site.ask(&cancel.collect::<Vec<_>>()).exits(2).says("there is no run `00000000`");
+    let (recent, all) = (site.ask(&["status"]).stdout, site.ask(&["status", "--all"]).stdout);
+    assert!(recent.contains("and 2 older runs") && !recent.contains(&runs[0]), "{recent}");
+    assert!(all.matches("cancelled").count() == 12 && all.contains("operator@"), "{all}");
 }
 
 #[test]

@@ -89,13 +89,30 @@ fn a_second_local_run_gets_by_and_none_resumes_a_killed_one() {
     eventually("its request", || std::fs::read_dir(site.path("store/runs")).ok()?.next()?.ok());
     let status = || site.in_store(&["status", "--format=json"]).stdout;
     eventually("the run", || status().contains("\"running\"").then_some(()));
-    site.in_store(&["run", "chains.pw"]).exits(0).says("temporary store");
+    let beside = site.in_store(&["run", "chains.pw", "-q", "--format=json"]).exits(0);
+    let results = beside.says("warning").says("temporary store").json();
+    let looked_up = ["results", results["run"].as_str().unwrap(), "--format=json"];
+    assert_eq!(site.in_store(&looked_up).exits(0).json()["points"], results["points"]);
     drop(endless);
 
     site.in_store(&["run", "chains.pw", "--threads=1"]).exits(0);
     let _coordinator = site.serve(&[]);
     let runs = site.status()["runs"].take();
-    assert_eq!([&runs[0]["state"], &runs[1]["state"]], ["done", "interrupted"]);
+    assert_eq!([0, 1, 2].map(|run| &runs[run]["state"]), ["done", "done", "interrupted"]);
+}
+
+#[test]
+fn a_store_has_one_writer_though_its_lock_is_not_seen() {
+    let site = Site::new();
+    let coordinator = site.serve(&[]);
+    // As on another machine: the next process locks a file of its own.
+    std::fs::remove_file(site.path("store/lock")).unwrap();
+    site.in_store(&["run", "chains.pw"])
+        .exits(0)
+        .says("another process has the store store (process");
+    coordinator.signal(libc::SIGKILL);
+    coordinator.finish();
+    site.in_store(&["store", "verify"]).exits(0);
 }
 
 #[test]

@@ -12,7 +12,7 @@ use phasework_proto::wire::v1::{self, runs_server};
 use tonic::{Request, Response, Status};
 
 use crate::service::Runs;
-use crate::service::runs::{Validated, to_json};
+use crate::service::runs::{Validated, submitter, to_json};
 
 pub(super) struct RunsService(pub Arc<Runs>);
 
@@ -25,10 +25,10 @@ impl runs_server::Runs for RunsService {
         &self,
         call: Request<v1::SubmitRequest>,
     ) -> Result<Response<v1::SubmitReply>, Status> {
-        let call = call.into_inner();
+        let (submitter, call) = (submitter(&call), call.into_inner());
         let check = move || Validated::new(&ModelRequest::from_json(&call.request)?);
         let accepted = match self.0.check(check).await? {
-            Ok(request) => self.0.clone().accept(request, call.nonce).await?,
+            Ok(request) => self.0.clone().accept(request, call.nonce, submitter).await?,
             Err(failure) => Err(failure),
         };
         let verdict = match accepted {

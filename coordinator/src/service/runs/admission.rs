@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use phasework_model::request::Request;
+use phasework_model::request::{Request, Variation};
 use phasework_model::task::Failure;
-use phasework_proto::wire::random_hex;
+use phasework_proto::wire::{SUBMITTER_HEADER, random_hex};
 use tonic::Status;
 
 use super::{MAX_UNFINISHED, Runs, stopping, to_json};
@@ -17,6 +17,7 @@ use crate::store::{Accepted, Unreadable, now};
 pub(in crate::service) struct Validated {
     /// The name of the model's file.
     model: String,
+    study: String,
     /// As it is to be stored.
     json: Bytes,
 }
@@ -25,8 +26,28 @@ impl Validated {
     pub fn new(request: &Request) -> Result<Self, Failure> {
         phasework_planner::validate(request)?;
         let model = request.sources.files().next().map_or("", |(name, _)| name);
-        Ok(Self { model: model.chars().take(1000).collect(), json: to_json(request) })
+        let [model, study] =
+            [model, &study(&request.variation)].map(|it| it.chars().take(1000).collect());
+        Ok(Self { model, study, json: to_json(request) })
     }
+}
+
+fn study(variation: &Variation) -> String {
+    let swept = variation.sweeps.iter().filter_map(|sweep| Some(sweep.split_once('=')?.0.trim()));
+    let listed = variation.points.iter().flat_map(|table| &table.columns).map(String::as_str);
+    let varied = swept.chain(listed).collect::<Vec<_>>().join(", ");
+    match (&variation.study, varied.is_empty()) {
+        (Some(study), true) => study.clone(),
+        (Some(study), false) => format!("{study}, over {varied}"),
+        (None, true) => String::new(),
+        (None, false) => format!("over {varied}"),
+    }
+}
+
+/// Who a call says it is from.
+pub(in crate::service) fn submitter<T>(call: &tonic::Request<T>) -> String {
+    let named = call.metadata().get(SUBMITTER_HEADER).and_then(|name| name.to_str().ok());
+    named.unwrap_or_default().chars().take(100).collect()
 }
 
 impl Runs {
@@ -45,8 +66,9 @@ impl Runs {
     /// The run's id, or why the request could not be stored.
     pub(in crate::service) async fn accept(
         self: Arc<Self>,
-        Validated { model, json }: Validated,
+        Validated { model, study, json }: Validated,
         nonce: String,
+        submitter: String,
     ) -> Result<Result<String, Failure>, Status> {
         let _admission = self.admission.lock().await;
         let nonce = if nonce.is_empty() { random_hex() } else { nonce.chars().take(64).collect() };
@@ -63,7 +85,8 @@ impl Runs {
                 return Err(Status::resource_exhausted(message));
             }
             let (submitted, resumable) = (now(), runs.resumable);
-            let accepted = Accepted { run: run.clone(), model, submitted, nonce, resumable };
+            let accepted =
+                Accepted { run: run.clone(), model, study, submitter, submitted, nonce, resumable };
             if let Err(cause) = runs.archive.accept(&accepted, &json) {
                 return Ok(Err(runs.archive.disk().failure(&cause)));
             }

@@ -19,7 +19,7 @@ use super::{Backend, blocking};
 use crate::schedule::RunId;
 use crate::store::{Accepted, RunArchive, RunEnding, Unreadable, now};
 
-pub(super) use admission::Validated;
+pub(super) use admission::{Validated, submitter};
 
 /// Each has a thread. Later runs are queued.
 const MAX_RUNNING: usize = 64;

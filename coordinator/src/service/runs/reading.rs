@@ -24,6 +24,7 @@ impl Runs {
     ) -> Result<Bytes, Status> {
         let name = match document {
             Document::Status => return Ok(to_json(&self.status().await?)),
+            Document::FullStatus => return Ok(to_json(&self.status_listing(usize::MAX).await?)),
             Document::Run => return Ok(to_json(&self.status_of(run).await?)),
             Document::Request => "request",
             Document::Results => "results",
@@ -154,6 +155,11 @@ impl Runs {
     }
 
     pub(in crate::service) async fn status(self: &Arc<Self>) -> Result<status::Status, Status> {
+        self.status_listing(LISTED_RUNS).await
+    }
+
+    /// With up to `most` of the runs that are over.
+    async fn status_listing(self: &Arc<Self>, most: usize) -> Result<status::Status, Status> {
         let live: Vec<Arc<Live>> = self.live().values().cloned().collect();
         let (runs, under_way) = (self.clone(), live.iter().map(|live| live.accepted.run.clone()));
         let under_way: hashbrown::HashSet<String> = under_way.collect();
@@ -161,7 +167,7 @@ impl Runs {
             let mut status = status::Status::default();
             let listed = runs.archive.list().map_err(|cause| explain(Unreadable::Io(cause), ""))?;
             for listed in listed.iter().filter(|listed| !under_way.contains(&listed.run)) {
-                if status.runs.len() >= LISTED_RUNS && listed.finished {
+                if status.runs.len() >= most && listed.finished {
                     status.omitted_runs += 1;
                 } else if runs.find(&listed.run).is_none() {
                     match runs.stored_status(&listed.run) {

@@ -78,12 +78,20 @@ impl ReadFrom {
 /// A store that cannot be had is no reason not to solve, unless it is a wrong one that was asked for.
 fn local_store(asked_for: Option<&Path>) -> phasework::Result<Store> {
     // Another command that only looks at the store holds it for an instant.
-    let open = |folder| Store::open(folder, Duration::from_millis(20));
-    let (level, why) = match stored_folder(asked_for).and_then(open) {
-        Err(error) if error.kind() == ErrorKind::Busy => (MessageLevel::Note, error),
-        Err(error) if asked_for.is_none() => (MessageLevel::Warning, error),
+    let open = |folder: PathBuf| match Store::open(&folder, Duration::from_millis(20)) {
+        Err(error) if error.kind() == ErrorKind::Busy => {
+            let level = asked_for.map_or(MessageLevel::Note, |_| MessageLevel::Warning);
+            let instead = "this run keeps its task results in a temporary store, and reuses none";
+            tell(level, &format!("{}; {instead}", with_flags(error)));
+            Store::temporary_for(folder)
+        }
+        opened => opened,
+    };
+    let why = match stored_folder(asked_for).and_then(open) {
+        Err(error) if asked_for.is_none() => with_flags(error),
         opened => return opened,
     };
-    tell(level, &format!("{}; this run uses a temporary store", with_flags(why)));
+    let instead = "this run uses a temporary store, so it cannot be looked up later";
+    tell(MessageLevel::Warning, &format!("{why}; {instead}"));
     Store::temporary()
 }

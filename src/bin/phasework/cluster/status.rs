@@ -15,6 +15,9 @@ use crate::terminal::{self, MessageLevel, counted, tell};
 /// Of one run's tasks, in a table. JSON has all that the coordinator lists.
 const SHOWN_TASKS: usize = 40;
 
+/// Of the runs that are over, in a table.
+const SHOWN_RUNS: usize = 10;
+
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -23,6 +26,9 @@ Examples:
 pub(crate) struct StatusArgs {
     /// Show this run and its tasks
     run: Option<String>,
+    /// List every run, not only the recent ones
+    #[arg(long, conflicts_with = "run")]
+    all: bool,
     #[command(flatten)]
     from: ReadFrom,
     #[arg(long, value_enum, default_value_t)]
@@ -36,8 +42,9 @@ Its finished tasks stay in the store, so the same model submitted again goes on 
 Examples:
   phasework cancel 7f3a9c21 --access cluster.toml")]
 pub(crate) struct CancelArgs {
-    /// The id that `submit` printed
-    run: String,
+    /// The ids that `submit` printed
+    #[arg(value_name = "RUN", required = true)]
+    runs: Vec<String>,
     #[command(flatten)]
     from: ReadFrom,
 }
@@ -51,24 +58,45 @@ pub(crate) fn status(args: &StatusArgs) -> Result<()> {
 }
 
 pub(crate) fn cancel(args: &CancelArgs) -> Result<()> {
-    let status = args.from.solver()?.run(&args.run).cancel()?;
-    let text = match status.state {
-        RunState::Cancelled => format!("run {} is cancelled", status.run),
-        state => format!("run {} was already over ({state})", status.run),
-    };
-    tell(MessageLevel::Note, &text);
-    Ok(())
+    let solver = args.from.solver()?;
+    let mut last_error = None;
+    for run in &args.runs {
+        match solver.run(run).cancel() {
+            Ok(RunStatus { run, state: RunState::Cancelled, .. }) => {
+                tell(MessageLevel::Note, &format!("run {run} is cancelled"));
+            }
+            Ok(RunStatus { run, state, .. }) => {
+                tell(MessageLevel::Note, &format!("run {run} was already over ({state})"));
+            }
+            // One mistyped id must not leave the others going.
+            Err(error) => {
+                if let Some(earlier) = last_error.replace(error) {
+                    tell(MessageLevel::Error, &with_flags(earlier).to_string());
+                }
+            }
+        }
+    }
+    last_error.map_or(Ok(()), |error| Err(error.into()))
 }
 
 fn show_all(solver: &Solver, args: &StatusArgs) -> Result<()> {
-    let status = with_flags(solver.status()?);
+    let mut status = with_flags(if args.all { solver.full_status() } else { solver.status() }?);
     if args.format == StatusFormat::Json {
         return terminal::print_json(&status);
+    }
+    if !args.all {
+        let mut finished = 0;
+        status.runs.retain(|run| {
+            finished += usize::from(run.finished.is_some());
+            run.finished.is_none() || finished <= SHOWN_RUNS
+        });
+        status.omitted_runs += finished.saturating_sub(SHOWN_RUNS) as u64;
     }
     let mut text =
         if status.runs.is_empty() { "no runs\n".into() } else { runs_table(&status.runs) };
     if status.omitted_runs > 0 {
-        text += &format!("and {}\n", counted(status.omitted_runs as usize, "older run"));
+        let older = counted(status.omitted_runs as usize, "older run");
+        text += &format!("and {older}, which --all lists\n");
     }
     if args.from.access.is_some() {
         text += "\n";
@@ -103,10 +131,12 @@ fn show_run(run: &Run, format: StatusFormat) -> Result<()> {
 
 fn runs_table(runs: &[RunStatus]) -> String {
     let counts = ["points", "computed", "cached", "running", "waiting", "failed"];
-    let headings = [&["run", "model", "state"], &counts[..], &["time", "age", "reason"]].concat();
+    let names = ["run", "by", "model", "study", "state"];
+    let headings = [&names[..], &counts[..], &["time", "age", "reason"]].concat();
     let row = |run: &RunStatus| {
         let tasks = run.tasks;
-        let mut row = vec![run.run.clone(), run.model.clone(), run.state.to_string()];
+        let mut row = [&run.run, &run.submitter, &run.model].map(String::clone).to_vec();
+        row.extend([brief(&run.study), run.state.to_string()]);
         let points = format!("{}/{}", run.points.done, run.points.total);
         row.push(if run.points.total > 0 { points } else { String::new() });
         row.extend([tasks.computed, tasks.cached].map(|count| count.to_string()));
@@ -117,7 +147,7 @@ fn runs_table(runs: &[RunStatus]) -> String {
         row.extend([since(run.submitted), reason(run).map(brief).unwrap_or_default()]);
         row
     };
-    format::table(&headings, runs.iter().map(row), 3..11, terminal::layout())
+    format::table(&headings, runs.iter().map(row), 5..13, terminal::layout())
 }
 
 fn nodes_table(nodes: &[NodeStatus]) -> String {

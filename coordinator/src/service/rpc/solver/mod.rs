@@ -21,6 +21,7 @@ use phasework_proto::wire::v1::Document;
 use serde::de::DeserializeOwned;
 use tonic::{Request, Response, Status};
 
+use crate::service::runs::submitter;
 use crate::service::{Runs, blocking};
 use failure::Locator;
 
@@ -40,13 +41,13 @@ impl solver_server::Solver for SolverService {
     type ReadClusterStatusStream = Stream<pb::ClusterStatus>;
 
     async fn submit(&self, call: Request<pb::SolveRequest>) -> Reply<pb::SolveReply> {
-        let mut call = call.into_inner();
+        let (submitter, mut call) = (submitter(&call), call.into_inner());
         let nonce = std::mem::take(&mut call.nonce);
         let checked = self.0.check(move || Ok(request::check(call))).await?;
         let refusal = |failure| failure::unlocated(&failure);
         let (verdict, warnings) = match checked.map_err(refusal).flatten() {
             Ok((request, warnings)) => {
-                let accepted = self.0.clone().accept(request, nonce).await?;
+                let accepted = self.0.clone().accept(request, nonce, submitter).await?;
                 (accepted.map_or_else(|it| Verdict::Failure(refusal(it)), Verdict::Run), warnings)
             }
             Err(failure) => (Verdict::Failure(failure), Vec::new()),

@@ -21,6 +21,8 @@ pub(super) fn run(status: RunStatus, locator: &mut Locator) -> pb::RunStatus {
     pb::RunStatus {
         run: status.run,
         model: status.model,
+        study: status.study,
+        submitter: status.submitter,
         state: state.into(),
         submitted: status.submitted,
         finished: status.finished,
