@@ -22,6 +22,8 @@ use crate::task::Phrase;
 /// The states of the first round.
 const FIRST_STATES: usize = 64;
 
+const NEGLIGIBLE: f64 = 1e-12;
+
 struct Refinement<'a> {
     surrogate: &'a Surrogate<'a>,
     ranges: Ranges<'a>,
@@ -101,7 +103,7 @@ impl Refinement<'_> {
         let mut limits = self.limits(&survey);
         let first = FIRST_STATES.min(limits.most / 4).saturating_sub(self.kept.len());
         self.keep(self.grow(&survey, Demand { share: 0.0, least: first, most: first })?);
-        let mut expects_proof = false;
+        let (mut expects_proof, is_ctmc) = (false, self.surrogate.nets.is_ctmc);
         while !self.open.is_empty() {
             let size = self.kept.len();
             // The last round of a proof needs no survey.
@@ -146,7 +148,11 @@ impl Refinement<'_> {
             }
             let is_blocked =
                 self.horizon.is_long_run() && self.obstacle.is_some() && aim.precision > 0.0;
-            self.give_up(|it| is_blocked || it.is_hopeless(size, limits, aim));
+            // Next to nothing is lost, so more states cannot give a bound that does not exist.
+            let has_no_bound = |it: &OpenQuery| {
+                !is_ctmc && it.lost < NEGLIGIBLE && it.estimated.error().is_infinite()
+            };
+            self.give_up(|it| is_blocked || has_no_bound(it) || it.is_hopeless(size, limits, aim));
             if self.open.is_empty() {
                 break;
             }

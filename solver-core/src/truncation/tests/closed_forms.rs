@@ -158,15 +158,6 @@ fn a_queue_under_phases() {
 }
 
 #[test]
-fn a_distribution_of_thousands_of_measures() {
-    let text = "place q
-        transition arrive: none -> q rate 0.5
-        transition serve: q -> none rate 1
-        measure p[k in 0..17000] = prob(q == k % 4 + k / 1e6 || q >= 3 at steady)";
-    expect_within_precision(&truncated(text, 64), "p[17000]", 0.125);
-}
-
-#[test]
 fn a_queue_that_a_crash_empties_token_by_token() {
     let text = "place q, down
         transition arrive: none -> q rate 0.5

@@ -260,3 +260,14 @@ fn a_lasting_failure_that_only_a_very_long_queue_causes() {
         measure m = mean(q at steady)";
     expect_declined(text, 300, "do not come back");
 }
+
+#[test]
+fn a_mission_of_unbounded_length_is_given_up_early() {
+    let text = "phase A for 10 phase B for 10
+        place q
+        transition arrive: none -> q rate 0.5
+        transition serve: q -> none rate 1
+        transition again: B -> A rate 1 when q >= 3
+        measure m = total(1 over 0..end)";
+    expect_declined(text, 5000, "likeliest 64 states");
+}
