@@ -9,7 +9,7 @@ use super::jump::Jump;
 use super::stage::{Calendar, CalendarStage};
 use crate::ctmc::{Accuracy, Bounded, When};
 use crate::method::Halt;
-use crate::phased::{MissionClock, Sojourn, Vector, initial_vector};
+use crate::phased::{Mission, MissionClock, PhaseCtmc, Sojourn, Vector, initial_vector};
 use crate::task::Phrase;
 
 /// Limits on the stages in all, on the cohorts at a time, and on the firings in one instant.
@@ -155,6 +155,17 @@ impl Calendar<'_> {
         Sojourn { at, ctmc, vector, passed, start, end, length, is_over, readings, limits }
     }
 
+    /// Whether a query needs the mission's end, and a rate of this CTMC leads to it.
+    fn awaits_end_in(&self, ctmc: &PhaseCtmc) -> bool {
+        let Mission { schedule, explorer, .. } = &self.mission;
+        let mut state = vec![0; explorer.width()];
+        schedule.variables.iter().any(|variable| variable.needs_end())
+            && (0..ctmc.len()).any(|index| {
+                ctmc.read(index, &mut state);
+                explorer.is_over(&state)
+            })
+    }
+
     /// Enters what a stage gives to each query.
     pub fn read(
         &mut self,
@@ -162,6 +173,9 @@ impl Calendar<'_> {
         stage: &CalendarStage,
         sojourn: &mut Sojourn,
     ) -> Result<EndVector, Halt> {
+        if !sojourn.is_over && stage.length == f64::INFINITY && self.awaits_end_in(&stage.ctmc) {
+            return Err(Halt::unsuited(Phrase::new("the mission ends at a random instant")));
+        }
         self.rewards.open(&mut self.mission, sojourn, &mut self.cache)?;
         if sojourn.is_over {
             return Ok(None);
