@@ -39,6 +39,13 @@ const LATE_AGES: [f64; 5] = [1.0, 3.0, 9.0, 27.0, 81.0];
 /// as near to that timer's end as the stage says.
 pub(super) const EXPIRED: u32 = 1 << 15;
 
+/// Marks the cell of a trial that has lasted, against the odds, to the end of its stage or timer.
+pub(super) const SURVIVED: u32 = 1 << 14;
+
+/// With fixed timers, the grid before the query's instant is this much finer. That instant may come
+/// just after a test, which has undone all that failed before.
+const FINER: f64 = 256.0;
+
 pub(super) struct Stages {
     times: Vec<f64>,
     /// The times left at which a stage ends, ascending.
@@ -85,13 +92,18 @@ impl Stages {
                 longest_fixed = longest_fixed.max(if is_fixed { delay } else { 0.0 });
             }
         }
-        let countdown = |length: f64| -> [f64; COUNTDOWN] {
+        let countdown = |length: f64, shortest: f64| -> [f64; COUNTDOWN] {
             let least = shortest.max(length / RATIO.powi(COUNTDOWN as i32));
             std::array::from_fn(|k| least * RATIO.powi(k as i32))
         };
         let parts = |count: usize| (1..count).map(move |k| k as f64 / count as f64);
         let before = |time: f64, within: f64| {
-            countdown(time).into_iter().filter(move |it| *it < within).map(move |it| time - it)
+            let finest =
+                if longest_fixed > 0.0 { shortest.min(longest_fixed / FINER) } else { shortest };
+            countdown(time, finest)
+                .into_iter()
+                .filter(move |it| *it < within)
+                .map(move |it| time - it)
         };
         let [_, from, to] = target.cuts;
         let mut times: Vec<f64> = match target.score {
@@ -116,7 +128,7 @@ impl Stages {
         model.phases.iter().for_each(|phase| is_counter[phase.place.index()] = false);
         Self {
             times,
-            countdown: countdown(longest_fixed),
+            countdown: countdown(longest_fixed, shortest),
             ages: EARLY_AGES.into_iter().chain(parts(PARTS)).chain([1.0]).collect(),
             shortest,
             is_chancy: timers.map(|rule| transitions[rule.lowered.id.index()]).collect(),
@@ -126,7 +138,8 @@ impl Stages {
 
     pub fn watch(&self, timer: usize, law: &Law, mean: f64) -> Watch {
         let is_long = mean > RATIO * self.shortest && mean.is_finite();
-        let ages = is_long && self.is_chancy[timer] && law.cumulative_hazard(mean / 4.0) < SHARP;
+        let outlasts = mean > self.shortest && mean.is_finite() && (is_long || !law.is_fixed());
+        let ages = outlasts && self.is_chancy[timer] && law.cumulative_hazard(mean / 4.0) < SHARP;
         let is_short = mean < SHORT_DELAY * self.shortest && !law.is_fixed();
         let lasts = is_short && law.cumulative_hazard(16.0 * mean) < HEAVY;
         let [ages, lasts] = [ages, lasts].map(|counts| counts.then_some(mean));

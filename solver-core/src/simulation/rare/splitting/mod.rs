@@ -2,6 +2,7 @@
 
 mod births;
 mod starts;
+mod survival;
 
 use std::rc::Rc;
 
@@ -11,6 +12,7 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::Exp1;
 
 use self::starts::{StartingClass, UNDRAWN};
+use self::survival::Survival;
 use super::classes::Resolution;
 use super::flows::Cells;
 use super::graph::{Edge, Graph, Node};
@@ -185,12 +187,24 @@ impl<'a> Splitting<'a> {
                 false => Err(Stop::Unsuited("the mission may never end")),
             };
         };
+        let survival = self.split_survival(trial, &node, stage_end)?;
+        let is_drawn = match event {
+            Event::Timer(position) => !trial.timers[node.timers[position].timer].law.is_fixed(),
+            event => event == Event::Race,
+        };
+        let survival = survival.filter(|_| !is_drawn);
+        let time = survival.as_ref().map_or(time, |survival| survival.time);
         self.stay(trial, &node, event, time)?;
         (trial.now, trial.residue) = (time, if time == trial.now { trial.residue } else { 0.0 });
         if self.is_home(trial) {
             trial.standing.last_home = time;
         } else if let Some(horizon) = self.target.horizon {
             self.lingers |= time - trial.standing.last_home > LINGERING * horizon;
+        }
+        // The next step takes the event, as it does for the retrials that were born here.
+        if let Some(Survival { cell, factor, .. }) = survival {
+            (trial.standing.cell, trial.standing.factor) = (cell, factor);
+            return Ok(factor >= trial.standing.tag);
         }
         match event {
             Event::Race => self.draw(trial, &node, &node.edges[..node.racing], node.total),

@@ -3,6 +3,7 @@
 mod coverage;
 mod doubts;
 mod random_nets;
+mod survival;
 mod ways;
 
 use std::sync::{Arc, Mutex};

@@ -6,21 +6,21 @@ use super::{is_split, simulate, simulate_from};
 use crate::numeric::tests::Trial;
 use crate::statistics::estimate::Estimate;
 
-const PRECISION: f64 = 0.05;
+pub(super) const PRECISION: f64 = 0.05;
 
 const UNITS: &str = "place up = 4, down
                      transition fail: up -> down rate 1e-5 servers inf
                      transition mend: down -> up rate 1 servers inf\n";
 
 /// A right value misses twice its error with a chance of 1e-4.
-fn assert_near((estimate, notes): (Estimate, String), exact: f64) {
+pub(super) fn assert_near((estimate, notes): (Estimate, String), exact: f64) {
     let told = format!("{:e} ± {:e} for {exact:e}\n{notes}", estimate.value, estimate.error());
     assert!(is_split(&estimate) && estimate.warning.is_none(), "{:?} {told}", estimate.warning);
     assert!(estimate.error() <= PRECISION * estimate.value, "{told}");
     assert!((estimate.value - exact).abs() <= 2.0 * estimate.error(), "{told}");
 }
 
-fn assert_as_numeric(text: &str) {
+pub(super) fn assert_as_numeric(text: &str) {
     let exact = Trial::new(text, 1e-6, 1e-30).solve().result("m").value;
     assert_near(simulate(text, |it| it.precision = PRECISION), exact);
 }
