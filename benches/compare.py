@@ -255,6 +255,26 @@ def ring(bench: Bench) -> Iterator[Line]:
     yield Line("ring network, 2^40 states", str(ours), ratio=f"within {error:.1%}")
 
 
+def rare(bench: Bench) -> Iterator[Line]:
+    simulate, trial = "--engine=simulate", 200_000
+    for work, model, measure_name, exact, flags in [
+        ("raid", "tests/models/renewal_raid.pw", "loss[87600]", 8.4742433427e-9, [simulate]),
+        ("compressors", "benches/models/compressors.pw", "outage", 1.67033e-7, []),
+    ]:
+        only = f"--only={measure_name}"
+        ours = bench.ours(model, only, *flags)
+        agree(ours.values(), {measure_name: exact}, 0.02)
+        plain = bench.ours(model, only, simulate, f"--replications={trial}")
+        # The replications that give a probability to 1% with a confidence of 95%.
+        needed = (1.96 / 0.01) ** 2 / exact
+        seconds = plain.seconds * needed / trial
+        beside, gain = f"plain Monte Carlo, scaled: {seconds:.1e} s", seconds / ours.seconds
+        yield Line(f"{work}, to 1%", str(ours), beside, f"{gain:.0e} times as fast")
+    ours = bench.ours("tests/models/phase_type_load_sharing.pw", "--only=blackout", simulate)
+    agree(ours.values(), {"blackout": 1.271482662e-9}, 0.02)
+    yield Line("load sharing, to 1%", str(ours))
+
+
 def trees(bench: Bench) -> Iterator[Line]:
     if bench.trees and not shutil.which("scram"):
         raise BenchmarkError("SCRAM is not installed")
@@ -284,6 +304,7 @@ TABLE: dict[str, Callable[[Bench], Iterator[Line]]] = {
     "fleet": fleet,
     "missions": missions,
     "ring": ring,
+    "rare": rare,
     "trees": trees,
 }
 
