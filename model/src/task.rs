@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::source::Span;
 
 /// Part of every key, and checked when a node joins.
-pub const SOLVER_REVISION: u32 = 3;
+pub const SOLVER_REVISION: u32 = 4;
 
 /// A hash of everything that decides a result.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]

@@ -1,7 +1,8 @@
 //! How far the clocks have got, as far as that brings a rare event nearer while nothing fires.
 //!
-//! A stage has three parts: the time, on a grid that closes in on the query's instant; the time left
-//! until the next fixed timer, such as a test or a phase's end; and the age of timers that seldom
+//! A stage has four parts: the time, on a grid that closes in on the query's instant; the time left
+//! until the next fixed timer, such as a test or a phase's end; how many such timers are due only after
+//! that instant; and the age of timers that seldom
 //! run out early, such as a battery that must outlast a repair, or that may take very long.
 
 use phasework_model::ids::PlaceId;
@@ -42,9 +43,8 @@ pub(super) const EXPIRED: u32 = 1 << 15;
 /// Marks the cell of a trial that has lasted, against the odds, to the end of its stage or timer.
 pub(super) const SURVIVED: u32 = 1 << 14;
 
-/// With fixed timers, the grid before the query's instant is this much finer. That instant may come
-/// just after a test, which has undone all that failed before.
-const FINER: f64 = 256.0;
+/// Set in every stage, so that none is taken for that of a replication's start, which is 0.
+const BEGUN: u32 = 1 << 31;
 
 pub(super) struct Stages {
     times: Vec<f64>,
@@ -53,6 +53,8 @@ pub(super) struct Stages {
     /// The parts of a timer's mean at which a stage ends, ascending.
     ages: Vec<f64>,
     shortest: f64,
+    /// The instant at which the query reads the net or begins to; infinite if there is none.
+    instant: f64,
     /// For each timer: chance decides when it runs.
     is_chancy: Vec<bool>,
     /// For each place: a calendar alone changes it, and it is no phase.
@@ -92,18 +94,13 @@ impl Stages {
                 longest_fixed = longest_fixed.max(if is_fixed { delay } else { 0.0 });
             }
         }
-        let countdown = |length: f64, shortest: f64| -> [f64; COUNTDOWN] {
+        let countdown = |length: f64| -> [f64; COUNTDOWN] {
             let least = shortest.max(length / RATIO.powi(COUNTDOWN as i32));
             std::array::from_fn(|k| least * RATIO.powi(k as i32))
         };
         let parts = |count: usize| (1..count).map(move |k| k as f64 / count as f64);
         let before = |time: f64, within: f64| {
-            let finest =
-                if longest_fixed > 0.0 { shortest.min(longest_fixed / FINER) } else { shortest };
-            countdown(time, finest)
-                .into_iter()
-                .filter(move |it| *it < within)
-                .map(move |it| time - it)
+            countdown(time).into_iter().filter(move |it| *it < within).map(move |it| time - it)
         };
         let [_, from, to] = target.cuts;
         let mut times: Vec<f64> = match target.score {
@@ -128,9 +125,15 @@ impl Stages {
         model.phases.iter().for_each(|phase| is_counter[phase.place.index()] = false);
         Self {
             times,
-            countdown: countdown(longest_fixed, shortest),
+            countdown: countdown(longest_fixed),
             ages: EARLY_AGES.into_iter().chain(parts(PARTS)).chain([1.0]).collect(),
             shortest,
+            instant: match target.score {
+                _ if target.horizon.is_some() => f64::INFINITY,
+                _ if from > 0.0 => from,
+                Score::Value | Score::Survival => to,
+                _ => f64::INFINITY,
+            },
             is_chancy: timers.map(|rule| transitions[rule.lowered.id.index()]).collect(),
             is_counter,
         }
@@ -152,8 +155,10 @@ impl Stages {
         let now = trial.now;
         let time = self.times.partition_point(|time| *time <= now);
         let mut next = self.times.get(time).copied().unwrap_or(f64::INFINITY);
-        let (mut due, mut oldest, mut latest) = (f64::INFINITY, 0, 0);
+        let (mut due, mut oldest, mut latest, mut past) = (f64::INFINITY, 0, 0, 0);
         for timer in node.timers.iter().map(|enabled| &trial.timers[enabled.timer]) {
+            // What fails after the last test before the instant is not undone.
+            past += usize::from(timer.law.is_fixed() && timer.due > self.instant);
             if timer.watch.counts_down {
                 due = due.min(timer.due);
             }
@@ -178,7 +183,8 @@ impl Stages {
             left = self.countdown.partition_point(|left| due - left > now);
             next = left.checked_sub(1).map_or(next, |last| next.min(due - self.countdown[last]));
         }
-        ((time << 16 | left << 8 | latest << 5 | oldest) as u32, next)
+        let stage = time << 16 | past.min(3) << 12 | left << 8 | latest << 5 | oldest;
+        (stage as u32 | BEGUN, next)
     }
 }
 
