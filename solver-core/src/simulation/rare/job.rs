@@ -57,6 +57,8 @@ pub(crate) struct Plan {
     /// How much the cells that it left unexplored may add, relative to what it found. It is 0 if
     /// that is negligible.
     pub unexplored: f64,
+    /// What could have hidden from it a way that depends on timing.
+    pub timing_doubt: Option<String>,
 }
 
 /// The pilot's port.

@@ -19,6 +19,7 @@ mod pilot;
 mod splitting;
 mod stages;
 pub(super) mod target;
+mod timing;
 mod trial;
 
 #[cfg(test)]

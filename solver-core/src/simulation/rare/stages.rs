@@ -2,8 +2,8 @@
 //!
 //! A stage has four parts: the time, on a grid that closes in on the query's instant; the time left
 //! until the next fixed timer, such as a test or a phase's end; how many such timers are due only after
-//! that instant; and the age of timers that seldom
-//! run out early, such as a battery that must outlast a repair, or that may take very long.
+//! that instant; and the age of timers that seldom run out early, such as a battery that must outlast
+//! a repair, or that may take very long.
 
 use phasework_model::ids::PlaceId;
 use phasework_model::net::{Delay, LoweredTiming, Submodel, Timing};
@@ -53,7 +53,8 @@ pub(super) struct Stages {
     /// The parts of a timer's mean at which a stage ends, ascending.
     ages: Vec<f64>,
     shortest: f64,
-    /// The instant at which the query reads the net or begins to; infinite if there is none.
+    /// Some fixed timer runs whatever chance does.
+    pub has_calendar: bool,
     instant: f64,
     /// For each timer: chance decides when it runs.
     is_chancy: Vec<bool>,
@@ -128,12 +129,11 @@ impl Stages {
             countdown: countdown(longest_fixed),
             ages: EARLY_AGES.into_iter().chain(parts(PARTS)).chain([1.0]).collect(),
             shortest,
-            instant: match target.score {
-                _ if target.horizon.is_some() => f64::INFINITY,
-                _ if from > 0.0 => from,
-                Score::Value | Score::Survival => to,
-                _ => f64::INFINITY,
-            },
+            has_calendar: timers.clone().any(|rule| {
+                let id = rule.lowered.id.index();
+                !transitions[id] && model.transitions[id].timing.fixed_delay().is_some()
+            }),
+            instant: target.instant(),
             is_chancy: timers.map(|rule| transitions[rule.lowered.id.index()]).collect(),
             is_counter,
         }

@@ -98,6 +98,16 @@ impl Target {
         matches!(self.score, Score::Passage | Score::Survival)
     }
 
+    /// When the query reads the net or begins to, if that is a fixed time after 0; else infinite.
+    pub fn instant(&self) -> f64 {
+        match (self.score, self.cuts) {
+            _ if self.horizon.is_some() => f64::INFINITY,
+            (_, [_, from, _]) if from > 0.0 => from,
+            (Score::Value | Score::Survival, [.., to]) => to,
+            _ => f64::INFINITY,
+        }
+    }
+
     pub fn is_passage_time(&self) -> bool {
         self.awaits() && self.horizon.is_some()
     }

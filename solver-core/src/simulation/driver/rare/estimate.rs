@@ -49,6 +49,11 @@ impl RareExperiment<'_> {
             }
         };
         estimate.derivation = Derivation::estimated(SolutionMethod::RareEvents);
+        estimate.warning = plan.timing_doubt.as_ref().map(|why| {
+            let missed =
+                "rare-event simulation can miss a way to the event that needs an unusual timing";
+            format!("{missed}, since {why}; its error does not allow for one").into()
+        });
         let size = (estimate.value - self.asked.baseline).abs();
         let doubt = if self.is_unsettled() {
             Some((f64::INFINITY, format!("it has not settled at the horizon {}", plan.horizon)))

@@ -65,8 +65,13 @@ impl Pilot<'_> {
         self.splitting.cells.factors = factors;
         let (factors, horizon) =
             (self.splitting.cells.listed_factors(), target.horizon.unwrap_or(0.0));
-        let plan =
-            Plan { horizon, work, cells: factors.len(), unexplored: unexplored.unwrap_or(0.0) };
+        let plan = Plan {
+            horizon,
+            work,
+            cells: factors.len(),
+            unexplored: unexplored.unwrap_or(0.0),
+            timing_doubt: self.splitting.timing_doubt(self.model).map(Into::into),
+        };
         let (home, starts) = (self.splitting.home, Vec::new());
         Ok(Exploration::Found(
             plan,

@@ -79,7 +79,7 @@ pub(super) fn run(
     while let [resolution, coarser @ ..] = resolutions {
         let splitting = Splitting::new(model, &target, *resolution, Cells::learning(), budget)?;
         let (splitting, solution) = (splitting.starting_in(starts), Solution::default());
-        let pilot = Pilot { splitting, solution, target: &target, job, replications: 0 };
+        let pilot = Pilot { model, splitting, solution, target: &target, job, replications: 0 };
         match pilot.explore(*resolution, work, budget)? {
             Exploration::NeedsHorizon(longer) => {
                 lengthenings.next().ok_or(UNSETTLED)?;
@@ -106,6 +106,7 @@ pub(super) fn run(
 }
 
 struct Pilot<'a> {
+    model: &'a Submodel,
     splitting: Splitting<'a>,
     solution: Solution,
     target: &'a Target,

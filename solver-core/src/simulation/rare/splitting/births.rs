@@ -43,6 +43,9 @@ impl Splitting<'_> {
             let last = timer.delay.filter(|_| event == Event::Timer(position));
             let before = timer.law.cumulative_hazard(timer.age(now));
             let hazard = timer.law.cumulative_hazard(last.unwrap_or(timer.age(end))) - before;
+            if hazard > 0.0 && self.cells.is_learning() {
+                self.timing.note_firing(node, enabled.timer);
+            }
             let time =
                 |part: f64| timer.at(timer.law.age_at(before + part * hazard)).clamp(now, end);
             for edge in edges {

@@ -18,6 +18,7 @@ use super::flows::Cells;
 use super::graph::{Edge, Graph, Node};
 use super::stages::EXPIRED;
 use super::target::{Score, Target};
+use super::timing::TimingRecord;
 use super::trial::{Standing, Timer, Trial};
 use crate::Budget;
 use crate::simulation::RandomStream;
@@ -67,6 +68,7 @@ pub(super) struct Splitting<'a> {
     /// The largest reward of a tangible marking, and the latest time, that a trial has met.
     pub largest_reward: f64,
     pub latest: f64,
+    timing: TimingRecord,
     random: RandomStream,
     cuts: [f64; 3],
     scores: [f64; 3],
@@ -95,6 +97,7 @@ impl<'a> Splitting<'a> {
             home: None,
             largest_reward: 0.0,
             latest: 0.0,
+            timing: TimingRecord::default(),
             work: 0,
             lingers: false,
             longest_delay: 0.0,
@@ -147,6 +150,11 @@ impl<'a> Splitting<'a> {
         self.work + self.graph.work
     }
 
+    /// What could have hidden a way to the event from the trials of a pilot.
+    pub fn timing_doubt(&self, model: &Submodel) -> Option<&'static str> {
+        self.timing.doubt(model, self.target, self.graph.stages.has_calendar, self.latest)
+    }
+
     fn is_home(&self, trial: &Trial) -> bool {
         self.home.map_or(trial.standing.factor == 1.0, |home| home == trial.node.class)
     }
@@ -195,6 +203,12 @@ impl<'a> Splitting<'a> {
         let survival = survival.filter(|_| !is_drawn);
         let time = survival.as_ref().map_or(time, |survival| survival.time);
         self.stay(trial, &node, event, time)?;
+        if self.cells.is_learning() {
+            self.timing.note_stay(&node, time, trial.standing.tag == 0.0);
+            if let (Event::Timer(position), None) = (event, &survival) {
+                self.timing.note_firing(&node, node.timers[position].timer);
+            }
+        }
         (trial.now, trial.residue) = (time, if time == trial.now { trial.residue } else { 0.0 });
         if self.is_home(trial) {
             trial.standing.last_home = time;

@@ -121,7 +121,8 @@ fn covered(seeds: u64, precision: f64) -> Vec<u64> {
             let (estimate, notes) = simulate(text, |it| {
                 (it.seed, it.precision, it.max_replications) = (seed, precision, 32_768);
             });
-            let is_usable = is_split(&estimate) && estimate.warning.is_none();
+            let is_plain = estimate.warning.is_none() || super::doubts_timing(&estimate);
+            let is_usable = is_split(&estimate) && is_plain;
             assert!(
                 is_usable && estimate.error() <= precision * estimate.value,
                 "{name}, seed {seed}: {:e} ± {:e} for {exact:e}, {:?}\n{notes}",

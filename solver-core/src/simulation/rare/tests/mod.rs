@@ -82,3 +82,7 @@ fn simulate_from(
 fn is_split(estimate: &Estimate) -> bool {
     estimate.derivation.methods.contains(SolutionMethod::RareEvents)
 }
+
+fn doubts_timing(estimate: &Estimate) -> bool {
+    estimate.warning.as_ref().is_some_and(|warning| warning.contains("unusual timing"))
+}

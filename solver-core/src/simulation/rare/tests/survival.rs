@@ -1,8 +1,8 @@
 //! Values that rest on nothing firing for long. Each net also has a far rarer way by plain failures,
 //! which alone would give a narrow interval around a wrong value.
 
-use super::simulate;
 use super::ways::{PRECISION, assert_as_numeric, assert_near};
+use super::{doubts_timing, is_split, simulate};
 
 #[test]
 fn a_repair_that_outlasts_its_phase() {
@@ -75,4 +75,52 @@ fn an_instant_just_after_a_test() {
                 transition shock: none -> shocked rate 1e-21 when !shocked
                 measure m = prob(up == 0 || shocked at 1441)";
     assert_near(simulate(text, |it| it.precision = PRECISION), 1e-14 + 1441e-21);
+}
+
+/// In each, a way that the pilot cannot see is at least a thousand times as likely as `other`.
+#[test]
+fn a_way_that_timing_hides_is_warned_of() {
+    let retry = "transition try: job rate 10 { case 0.1 -> none case else -> job }";
+    for net in [
+        format!("place job = 1 {retry} measure m = total(job || lost over 20..25)"),
+        format!(
+            "phase A for 15 phase B for 1 place job = 1 {retry} measure m = reach(B && job || lost by end)"
+        ),
+        "place up = 1, down
+         transition fail: up -> down rate 0.01
+         transition mend: down -> up after 1
+         transition spent: none -> lost after 3.5 memory age when down && !lost
+         measure m = reach(lost by 5)"
+            .into(),
+        "place units = 2
+         transition wear: units -> none after uniform(10, 20)
+         measure m = reach(units == 0 || lost by 20.01)"
+            .into(),
+    ] {
+        let text = format!("place lost transition other: none -> lost rate 1e-14 when !lost {net}");
+        let (estimate, notes) =
+            simulate(&text, |it| (it.precision, it.max_replications) = (0.1, 8192));
+        let is_warned =
+            doubts_timing(&estimate) || (!is_split(&estimate) && estimate.warning.is_some());
+        assert!(is_warned, "{estimate:?}\n{notes}\n{text}");
+    }
+}
+
+#[test]
+fn repairs_that_bring_the_net_back_to_its_start_leave_no_doubt() {
+    for repair in ["after 24", "after uniform(4, 20)", "rate 0.1"] {
+        for measure in ["reach(down == 3 by 10000)", "prob(down == 3 at 500)"] {
+            let text = format!(
+                "place up = 4, down
+                 transition fail: up -> down rate 1e-5 servers inf
+                 transition mend: down -> up {repair}
+                 measure m = {measure}"
+            );
+            let (estimate, notes) = simulate(&text, |it| it.precision = 0.1);
+            assert!(
+                is_split(&estimate) && estimate.warning.is_none(),
+                "{estimate:?}\n{notes}\n{text}"
+            );
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use phasework_model::request::StateTable;
 
-use super::{is_split, simulate, simulate_from};
+use super::{doubts_timing, is_split, simulate, simulate_from};
 use crate::numeric::tests::Trial;
 use crate::statistics::estimate::Estimate;
 
@@ -15,7 +15,8 @@ const UNITS: &str = "place up = 4, down
 /// A right value misses twice its error with a chance of 1e-4.
 pub(super) fn assert_near((estimate, notes): (Estimate, String), exact: f64) {
     let told = format!("{:e} ± {:e} for {exact:e}\n{notes}", estimate.value, estimate.error());
-    assert!(is_split(&estimate) && estimate.warning.is_none(), "{:?} {told}", estimate.warning);
+    let has_good_weights = estimate.warning.is_none() || doubts_timing(&estimate);
+    assert!(is_split(&estimate) && has_good_weights, "{:?} {told}", estimate.warning);
     assert!(estimate.error() <= PRECISION * estimate.value, "{told}");
     assert!((estimate.value - exact).abs() <= 2.0 * estimate.error(), "{told}");
 }
