@@ -7,7 +7,8 @@
 use super::{Splitting, Stop};
 use crate::simulation::rare::graph::Node;
 use crate::simulation::rare::stages::SURVIVED;
-use crate::simulation::rare::trial::Trial;
+use crate::simulation::rare::trial::{Timer, Trial};
+use crate::statistics::split_mix;
 
 /// Likelier survival is met often enough, and far rarer survival adds nothing.
 const RARE_HAZARDS: std::ops::Range<f64> = 2.0..230.0;
@@ -42,7 +43,11 @@ impl Splitting<'_> {
         if !RARE_HAZARDS.contains(&hazard) {
             return Ok(None);
         }
-        let cell = self.cells.number((node.class, trial.standing.stage | SURVIVED));
+        // Lasting to a deadline must not be lost among the many that last to the end of a stage.
+        let is_due = |timer: &Timer| timer.law.is_fixed() && timer.due == time;
+        let due = node.timers.iter().find(|enabled| is_due(&trial.timers[enabled.timer]));
+        let class = due.map_or(node.class, |it| split_mix(node.class, it.timer as u64));
+        let cell = self.cells.number((class, trial.standing.stage | SURVIVED));
         let (factor, probability) = (self.cells.factor(cell, &trial.standing), libm::exp(-hazard));
         self.cells.flow(trial.standing.cell, cell, probability);
         if factor > trial.standing.factor {
