@@ -24,6 +24,7 @@ pub struct Run {
 /// What [`Run::follow`] reports.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[allow(clippy::large_enum_variant, reason = "callers match on the status, and get ten a second")]
 pub enum Update {
     /// How far the run has come. It is given at most ten times a second, and at the end.
     Progress(RunStatus),
